@@ -1,0 +1,30 @@
+/*
+ * One line at a time, to stderr or `log_file`. Nothing here allocates, changes errno, raises
+ * SIGPIPE or is a cancellation point. Control characters are escaped, so a user's text in a
+ * message cannot start a line of its own.
+ */
+#ifndef BASE_LOG_H
+#define BASE_LOG_H
+
+#define LOG_FORMAT(index) __attribute__((cold, format(printf, index, (index) + 1)))
+
+enum log_level {
+    LOG_OFF,
+    LOG_WARN,
+    LOG_INFO,
+    LOG_DEBUG
+};
+
+/* Notes which file stderr is. If the program puts another there, that one gets no line. */
+void log_remember_stderr(void);
+
+/* Says that the calling thread has a descriptor table of its own, with no stderr in it. */
+void log_thread_is_isolated(void);
+
+/* Writes the line if the `log` setting is at least `level`. LOG_OFF always writes. */
+LOG_FORMAT(2) void log_line(enum log_level level, const char *format, ...);
+
+/* Reports a mistake in a call to the public function `call`, and sets errno to `error`. */
+LOG_FORMAT(3) void log_misuse(const char *call, int error, const char *format, ...);
+
+#endif

@@ -1,0 +1,31 @@
+/* Waiting on a word, and carrying a mutex across fork. */
+#ifndef OS_SYNC_H
+#define OS_SYNC_H
+
+#include <pthread.h>
+#include <stdatomic.h>
+#include <stdint.h>
+
+/* Static TLS costs no call and never allocates. jemalloc needs it too, so this adds no limit. */
+#define THREAD_LOCAL _Thread_local __attribute__((tls_model("initial-exec")))
+
+/* Sleeps while `*word` is `expected`. It may return early. Keeps errno; no cancellation point. */
+void futex_wait(const _Atomic uint32_t *word, uint32_t expected);
+void futex_wake_all(const _Atomic uint32_t *word);
+
+enum fork_phase {
+    FORK_PREPARE,
+    FORK_PARENT,
+    FORK_CHILD
+};
+
+/* Takes the mutex before a fork, and lets go of it afterwards in both processes. */
+static inline void mutex_fork(pthread_mutex_t *mutex, enum fork_phase phase)
+{
+    if (phase == FORK_PREPARE)
+        pthread_mutex_lock(mutex);
+    else
+        pthread_mutex_unlock(mutex);
+}
+
+#endif
