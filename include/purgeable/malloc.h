@@ -31,7 +31,8 @@ PURGEABLE_API void *purgeable_realloc(void *ptr, size_t size);
 /* Frees the memory, in any state. NULL is fine. */
 PURGEABLE_API void purgeable_free(void *ptr);
 
-/* Adds a lock. Fails with ENODATA if the content is gone; see purgeable_region_lock for the rest. */
+/* Adds a lock. Fails with ENODATA if the content is gone; see purgeable_region_lock for the rest.
+ */
 PURGEABLE_API bool purgeable_lock(void *ptr);
 
 /* Removes a lock, which any thread may have taken. After the last, the content may go. */

@@ -18,9 +18,6 @@ enum log_level {
 /* Notes which file stderr is. If the program puts another there, that one gets no line. */
 void log_remember_stderr(void);
 
-/* Says that the calling thread has a descriptor table of its own, with no stderr in it. */
-void log_thread_is_isolated(void);
-
 /* Writes the line if the `log` setting is at least `level`. LOG_OFF always writes. */
 LOG_FORMAT(2) void log_line(enum log_level level, const char *format, ...);
 

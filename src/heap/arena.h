@@ -6,6 +6,7 @@
 #ifndef HEAP_ARENA_H
 #define HEAP_ARENA_H
 
+#include <stdbool.h>
 #include <stddef.h>
 
 #include "os/sync.h"
@@ -16,16 +17,15 @@ void *meta_alloc(size_t size);
 void *meta_alloc_aligned(size_t size, size_t alignment);
 /* NULL is fine. */
 void meta_free(void *record);
+/* Returns the pages of freed records to the kernel. */
+void meta_purge(void);
 
 /* Page-aligned memory with unspecified content, or NULL. Freed pages leave RSS at once. */
 void *arena_alloc_pages(size_t size);
 void arena_free_pages(void *pages);
 
-/* Returns the pages of freed records to the kernel. */
-void arena_purge_meta(void);
-
-/* The index of the arena for records, or -1 while there is none. */
-int arena_meta_index(void);
+/* Whether jemalloc's arena number `index` is one of these two. */
+bool arena_is_ours(unsigned index);
 
 void arena_fork(enum fork_phase phase);
 

@@ -15,10 +15,6 @@ static inline size_t page_round_up(size_t size)
     return (size + page_size() - 1) & ~(page_size() - 1);
 }
 
-/* Zeroed pages that huge pages never back, or NULL. */
-void *pages_map(size_t size);
-void pages_unmap(void *start, size_t size);
-
 /* Frees the pages, which then read as zeros. After a failure (mlock), any part may be gone. */
 bool pages_drop(void *start, size_t size);
 

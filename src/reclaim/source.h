@@ -42,7 +42,7 @@ struct reclaim_source {
     void (*census)(struct census *census);
 
     /*
-     * Runs the callbacks that other operations put off, after reclaim_request_delivery. Runs under
+     * Runs the callbacks that other operations put off, after callbacks_request. Runs under
      * no lock, with the program's descriptors, perhaps on several threads at once.
      */
     void (*deliver)(void);

@@ -7,7 +7,7 @@
 #ifndef RECLAIM_STAMP_H
 #define RECLAIM_STAMP_H
 
-#include "base/numbers.h"
+#include "os/numbers.h"
 #include "os/sync.h"
 
 extern _Atomic uint64_t stamp_tick __attribute__((visibility("hidden")));

@@ -101,4 +101,9 @@ static inline struct cutoff cutoff_everything(uint64_t now)
     return (struct cutoff){.now = now, .low = UINT64_MAX, .high = UINT64_MAX, .budget = 0};
 }
 
+static inline bool cutoff_is_everything(const struct cutoff *cutoff)
+{
+    return cutoff->low == UINT64_MAX;
+}
+
 #endif

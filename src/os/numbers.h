@@ -1,12 +1,14 @@
 /* Units, and arithmetic that does not wrap. */
-#ifndef BASE_NUMBERS_H
-#define BASE_NUMBERS_H
+#ifndef OS_NUMBERS_H
+#define OS_NUMBERS_H
 
 #include <stdint.h>
 
 #define KIB UINT64_C(1024)
 #define MIB (KIB * KIB)
 #define GIB (KIB * MIB)
+
+#define UNLIMITED UINT64_MAX
 
 #define COUNT_OF(array) (sizeof(array) / sizeof((array)[0]))
 
@@ -33,6 +35,12 @@ static inline uint64_t saturating_add(uint64_t a, uint64_t b)
 static inline uint64_t saturating_sub(uint64_t a, uint64_t b)
 {
     return a > b ? a - b : 0;
+}
+
+static inline uint64_t saturating_mul(uint64_t a, uint64_t b)
+{
+    uint64_t product;
+    return __builtin_mul_overflow(a, b, &product) ? UINT64_MAX : product;
 }
 
 #endif

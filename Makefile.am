@@ -1,0 +1,108 @@
+ACLOCAL_AMFLAGS = -I build-aux
+
+AM_CPPFLAGS = -D_GNU_SOURCE -I$(srcdir)/include -I$(srcdir)/src $(JEMALLOC_CFLAGS) $(XXHASH_CFLAGS)
+# -fexceptions lets a callback that is cancelled, or throws, unwind through the library.
+AM_CFLAGS = -std=gnu11 -pthread -fexceptions -Wall -Wextra
+AM_CXXFLAGS = -std=c++17 -pthread -Wall -Wextra
+AM_LDFLAGS = -pthread
+
+library_cflags = $(AM_CFLAGS) -fvisibility=hidden -fno-plt
+# A thread and fork handlers point into the code, so it is never unloaded.
+library_ldflags = $(AM_LDFLAGS) -Wl,-z,nodelete -Wl,-z,relro
+
+include_HEADERS = include/purgeable.h
+purgeable_includedir = $(includedir)/purgeable
+purgeable_include_HEADERS = \
+	include/purgeable/api.h \
+	include/purgeable/control.h \
+	include/purgeable/malloc.h \
+	include/purgeable/region.h
+pkgconfig_DATA = purgeable.pc
+
+# libbase is what the command shares with the library. libcore is the whole library with its
+# insides showing, for the tests.
+noinst_LTLIBRARIES = libbase.la libcore.la
+lib_LTLIBRARIES = libpurgeable.la libpurgeable-preload.la
+
+libbase_la_CFLAGS = $(library_cflags)
+libbase_la_SOURCES = \
+	src/os/cgroup.c src/os/cgroup.h \
+	src/os/clock.h \
+	src/os/file.c src/os/file.h \
+	src/os/numbers.h \
+	src/os/pages.c src/os/pages.h \
+	src/os/pressure.c src/os/pressure.h \
+	src/os/process.c src/os/process.h \
+	src/os/sync.c src/os/sync.h \
+	src/os/system.c src/os/system.h \
+	src/base/counters.c src/base/counters.h \
+	src/base/environment.c src/base/environment.h \
+	src/base/log.c src/base/log.h \
+	src/base/parse.c src/base/parse.h \
+	src/base/settings.c src/base/settings.h \
+	src/base/statistics.c src/base/statistics.h \
+	src/reclaim/policy.c src/reclaim/policy.h
+
+libcore_la_CFLAGS = $(library_cflags)
+libcore_la_LIBADD = libbase.la $(JEMALLOC_LIBS)
+libcore_la_SOURCES = \
+	src/heap/arena.c src/heap/arena.h \
+	src/heap/heap.c src/heap/heap.h \
+	src/heap/mallctl.h \
+	src/heap/span.c src/heap/span.h \
+	src/reclaim/callbacks.c src/reclaim/callbacks.h \
+	src/reclaim/gauge.c src/reclaim/gauge.h \
+	src/reclaim/reclaim.c src/reclaim/reclaim.h \
+	src/reclaim/source.c src/reclaim/source.h \
+	src/reclaim/stamp.c src/reclaim/stamp.h \
+	src/reclaim/tally.c src/reclaim/tally.h \
+	src/reclaim/thread.c src/reclaim/thread.h \
+	src/reclaim/watcher.c src/reclaim/watcher.h \
+	src/region/content.c src/region/content.h \
+	src/region/guard.c src/region/guard.h \
+	src/region/lock.c src/region/lock.h \
+	src/region/lookup.c src/region/lookup.h \
+	src/region/malloc.c \
+	src/region/owned.h \
+	src/region/record.c src/region/record.h \
+	src/region/region.c src/region/region.h \
+	src/region/source.c src/region/source.h \
+	src/region/table.c src/region/table.h \
+	src/region/witness.c src/region/witness.h \
+	src/control/control.c src/control/control.h \
+	src/control/lifecycle.c \
+	src/control/shim.c src/control/shim.h
+
+libpurgeable_la_SOURCES =
+libpurgeable_la_LIBADD = libcore.la
+libpurgeable_la_LDFLAGS = $(library_ldflags) -version-info 1:0:0 \
+	-Wl,-Bsymbolic-functions -Wl,--version-script=$(srcdir)/src/purgeable.map
+EXTRA_libpurgeable_la_DEPENDENCIES = src/purgeable.map
+
+# Without -fno-builtin, a compiler may turn the shim's own code into calls to itself.
+libpurgeable_preload_la_CFLAGS = $(library_cflags) -fno-builtin
+libpurgeable_preload_la_LIBADD = libpurgeable.la $(JEMALLOC_LIBS)
+libpurgeable_preload_la_LDFLAGS = $(library_ldflags) -module -avoid-version
+libpurgeable_preload_la_SOURCES = \
+	src/base/parse.c \
+	src/preload/backend.c src/preload/backend.h \
+	src/preload/inspect.c \
+	src/preload/malloc.c \
+	src/preload/new.c
+
+EXTRA_DIST = README.md docs scripts src/purgeable.map .ci .clang-format .clang-tidy
+check_PROGRAMS =
+check_LTLIBRARIES =
+EXTRA_PROGRAMS =
+TESTS =
+CLEANFILES = $(EXTRA_PROGRAMS)
+
+# Test programs find the libraries in the build tree by themselves, with no wrapper script.
+test_cppflags = $(AM_CPPFLAGS) -I$(srcdir)/tests
+test_ldflags = $(AM_LDFLAGS) -no-install
+
+check_LTLIBRARIES += libsupport.la
+libsupport_la_CPPFLAGS = $(test_cppflags)
+libsupport_la_SOURCES = tests/support/support.c tests/support/support.h
+
+include tests/bench/local.am

@@ -1,0 +1,115 @@
+# shellcheck shell=bash
+# What the scripts and test suites share: packages and build trees. Source it.
+
+root=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)
+
+say() {
+    printf '== %s\n' "$*" >&2
+}
+
+die() {
+    printf '%s: %s\n' "${0##*/}" "$*" >&2
+    exit 1
+}
+
+as_root() {
+    if [ "$(id -u)" = 0 ]; then
+        "$@"
+    elif command -v sudo >/dev/null; then
+        sudo "$@"
+    else
+        die "this needs root, and there is no sudo: $*"
+    fi
+}
+
+# Runs a command, and shows its output only if it fails.
+quietly() {
+    local output
+    output=$("$@" 2>&1) && return
+    printf '%s\n' "$output" >&2
+    return 1
+}
+
+have_apt() {
+    command -v apt-get >/dev/null && command -v dpkg-query >/dev/null
+}
+
+# A broken source that has nothing to do with us fails the update, so only the install decides.
+refresh_package_lists() {
+    quietly as_root apt-get update || true
+}
+
+# Installs those of the Debian packages that are missing. Elsewhere it lists them and goes on.
+need_packages() {
+    if ! have_apt; then
+        say "Not Debian. This needs the equivalents of: $*"
+        return
+    fi
+    local package missing=()
+    for package; do
+        dpkg-query -W -f '${db:Status-Status}\n' "$package" 2>/dev/null | grep -qx installed ||
+            missing+=("$package")
+    done
+    [ ${#missing[@]} -gt 0 ] || return 0
+    say "Installing the missing Debian packages: ${missing[*]}"
+    refresh_package_lists
+    quietly as_root env DEBIAN_FRONTEND=noninteractive apt-get -o DPkg::Lock::Timeout=300 \
+        install -y --no-install-recommends "${missing[@]}" || die "cannot install ${missing[*]}"
+}
+
+# Unpacks a Debian package under build/packages and prints where. This is for packages whose
+# installation would start a service or change how the machine boots.
+unpack_package() {
+    local target=$root/build/packages/$1 scratch
+    if [ ! -d "$target" ]; then
+        have_apt || return 1
+        say "Unpacking the Debian package $1"
+        mkdir -p "$root/build/packages"
+        scratch=$(mktemp -d "$target.XXXXXX")
+        (
+            cd "$scratch" || exit
+            apt-get download "$1" >/dev/null 2>&1 ||
+                { refresh_package_lists && quietly apt-get download "$1"; } || exit
+            dpkg-deb -x ./*.deb files && mv files "$target"
+        )
+        rm -rf "$scratch"
+    fi
+    [ -d "$target" ] && printf '%s\n' "$target"
+}
+
+need_build_packages() {
+    need_packages gcc g++ libc6-dev make autoconf automake libtool pkg-config libjemalloc-dev \
+        libxxhash-dev zlib1g-dev "$@"
+}
+
+# configure_tree NAME [ARGUMENT...] configures build/NAME, and sets $build to it. It does so again
+# if the arguments, or the optional libraries on this machine, have changed.
+configure_tree() {
+    build=$root/build/$1
+    shift
+    if [ ! -x "$root/configure" ] || [ ! -f "$root/Makefile.in" ]; then
+        say "Generating configure"
+        quietly autoreconf --install "$root" || die "autoreconf failed"
+    fi
+    local wanted
+    wanted="$* $(pkg-config --modversion criterion 2>/dev/null || true)"
+    if [ ! -f "$build/Makefile" ] || [ "$(cat "$build/configured" 2>/dev/null)" != "$wanted" ]; then
+        say "Configuring ${build#"$root"/}"
+        rm -rf "$build"
+        mkdir -p "$build"
+        (cd "$build" && quietly ../../configure "$@") || die "configure failed"
+        printf '%s\n' "$wanted" >"$build/configured"
+    fi
+}
+
+# Makes the targets in $build.
+make_tree() {
+    say "Building ${build#"$root"/}"
+    quietly make -C "$build" -j "$(nproc)" "$@" || die "the build failed"
+}
+
+# Settings in the caller's environment would change what is tested or measured.
+clear_settings() {
+    unset "${!PURGEABLE_@}" MALLOC_CONF LD_PRELOAD MEMORY_PRESSURE_WATCH MEMORY_PRESSURE_WRITE
+    export PYTHONDONTWRITEBYTECODE=1
+}

@@ -1,0 +1,93 @@
+/*
+ * Start-up, fork and exit.
+ *
+ * The lock order of the whole library is the list below: a thread that holds one of these locks
+ * may take only those after it. jemalloc's locks come last of all. A claim on a region's word is
+ * no part of the order, since a claimant takes only the table's lock and those after it.
+ */
+#include <inttypes.h>
+#include <sys/auxv.h>
+#include <unistd.h>
+
+#include "base/environment.h"
+#include "base/log.h"
+#include "control/control.h"
+#include "control/shim.h"
+#include "heap/arena.h"
+#include "heap/span.h"
+#include "reclaim/callbacks.h"
+#include "reclaim/reclaim.h"
+#include "reclaim/source.h"
+#include "reclaim/thread.h"
+#include "region/lock.h"
+#include "region/table.h"
+
+static void (*const lock_order[])(enum fork_phase phase) = {
+    threads_fork, reclaim_fork, source_fork, callbacks_fork,
+    table_fork,   span_fork,    arena_fork,  settings_fork,
+};
+
+static void before_fork(void)
+{
+    for (size_t i = 0; i < COUNT_OF(lock_order); i++)
+        lock_order[i](FORK_PREPARE);
+}
+
+static void after_fork(enum fork_phase phase)
+{
+    for (size_t i = COUNT_OF(lock_order); i > 0; i--)
+        lock_order[i - 1](phase);
+}
+
+static void after_fork_in_parent(void)
+{
+    after_fork(FORK_PARENT);
+}
+
+static void after_fork_in_child(void)
+{
+    lock_after_fork();
+    shim_after_fork();
+    after_fork(FORK_CHILD);
+}
+
+/* The early priority matters only where the library's objects are linked into a program. */
+__attribute__((constructor(101))) static void start_up(void)
+{
+    log_remember_stderr();
+    if (environ && !getauxval(AT_SECURE))
+        environment_load(environ);
+    lock_settings_changed();
+    threads_init();
+    if (pthread_atfork(before_fork, after_fork_in_parent, after_fork_in_child) != 0)
+        log_line(LOG_WARN, "cannot register fork handlers: a forked child must exec at once");
+}
+
+static uint64_t counted(const uint64_t values[STAT_COUNT], enum counter counter)
+{
+    return values[STAT_FIRST_COUNTER + counter];
+}
+
+/* The threads are not stopped: nothing that they use is ever torn down. */
+__attribute__((destructor)) static void summarise(void)
+{
+    /* exit may have been called from a signal handler, inside the library. */
+    if (!setting_is_on(SETTING_STATS) || library_depth > 0)
+        return;
+    uint64_t values[STAT_COUNT];
+    control_measure(values);
+    uint64_t reclaims = 0;
+    for (enum counter cause = COUNTER_RECLAIMS_THRESHOLD; cause <= COUNTER_RECLAIMS_REQUEST;
+         cause++)
+        reclaims += counted(values, cause);
+    log_line(LOG_OFF,
+             "stats: rss_bytes=%" PRIu64 " rss_threshold=%" PRIu64 " locked_bytes=%" PRIu64
+             " unlocked_bytes=%" PRIu64 " offered_bytes=%" PRIu64 " discarded_bytes=%" PRIu64
+             " heap_allocated_bytes=%" PRIu64 " heap_kept_bytes=%" PRIu64
+             " heap_purged_bytes=%" PRIu64 " reclaims=%" PRIu64 " failed_locks=%" PRIu64,
+             values[STAT_RSS_BYTES], values[STAT_RSS_THRESHOLD], values[STAT_LOCKED_BYTES],
+             values[STAT_UNLOCKED_BYTES], values[STAT_OFFERED_BYTES],
+             counted(values, COUNTER_DISCARDED_BYTES), values[STAT_HEAP_ALLOCATED_BYTES],
+             values[STAT_HEAP_KEPT_BYTES], counted(values, COUNTER_HEAP_PURGED_BYTES), reclaims,
+             counted(values, COUNTER_FAILED_LOCKS));
+}

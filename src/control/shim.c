@@ -1,0 +1,128 @@
+/*
+ * While the heap is small the library stays out of sight: no thread, and no system call, so that
+ * unshare and seccomp allowlists keep working. Only jemalloc's statistics are consulted. Once the
+ * heap is large, or the program uses purgeable memory, malloc reports to the reclaimer.
+ */
+#include "control/shim.h"
+
+#include <errno.h>
+
+#include "base/settings.h"
+#include "heap/mallctl.h"
+#include "heap/span.h"
+#include "os/numbers.h"
+#include "reclaim/reclaim.h"
+#include "reclaim/thread.h"
+#include "region/lookup.h"
+
+#define LARGE_HEAP (32 * MIB)
+#define LEAST_LARGE_HEAP (4 * MIB)
+
+static atomic_bool attached;
+static atomic_bool large;
+static _Atomic int64_t growth_before_measuring = MIB;
+
+static bool is_awake(void)
+{
+    return atomic_load(&large) || threads_are_in_use();
+}
+
+/* A low threshold must be held too, so it makes a smaller heap count as large. */
+static uint64_t large_heap_bytes(void)
+{
+    const struct value threshold = setting_value(SETTING_RSS_THRESHOLD);
+    return threshold.form == FORM_SIZE
+               ? clamp_u64(threshold.number / 2, LEAST_LARGE_HEAP, LARGE_HEAP)
+               : LARGE_HEAP;
+}
+
+/*
+ * A thread that frees what it allocates does not grow the heap, and should not pay for measuring
+ * it. jemalloc counts both for each thread. A little of the traffic counts anyway, for
+ * fragmentation, and so does the whole of a request that may make the heap large at one stroke.
+ */
+static uint64_t growth_from(size_t bytes)
+{
+    static THREAD_LOCAL const uint64_t *allocated, *freed;
+    static THREAD_LOCAL uint64_t last_balance;
+    if (bytes >= LEAST_LARGE_HEAP ||
+        (!freed && !(mallctl_read("thread.allocatedp", &allocated, sizeof allocated) &&
+                     mallctl_read("thread.deallocatedp", &freed, sizeof freed))))
+        return bytes;
+    const uint64_t balance = *allocated - *freed;
+    const int64_t change = (int64_t)(balance - last_balance);
+    last_balance = balance;
+    return min_u64(change > 0 ? (uint64_t)change : 0, LEAST_LARGE_HEAP) + bytes / 64;
+}
+
+static bool heap_has_become_large(size_t bytes)
+{
+    const int64_t growth = (int64_t)min_u64(growth_from(bytes), GIB);
+    if (atomic_fetch_sub(&growth_before_measuring, growth) > growth)
+        return false;
+    struct heap_usage usage;
+    if (!heap_measure(&usage))
+        return true;
+    /* The request will probably reuse freed pages, if there are enough. */
+    const uint64_t size = saturating_add(usage.active, max_u64(usage.kept, bytes));
+    const uint64_t room = saturating_sub(large_heap_bytes(), size);
+    atomic_store(&growth_before_measuring, (int64_t)max_u64(room, MIB));
+    return room == 0;
+}
+
+void purgeable_shim_allocating(size_t bytes)
+{
+    if (library_depth > 0 || !atomic_load(&attached) || bytes > SPAN_MAX)
+        return;
+    if (!is_awake()) {
+        const int saved = errno;
+        if (heap_has_become_large(bytes))
+            atomic_store(&large, true);
+        errno = saved;
+    }
+    if (is_awake())
+        reclaim_admit_heap(bytes);
+}
+
+bool purgeable_shim_failed(size_t bytes, unsigned attempt)
+{
+    return library_depth == 0 && is_awake() && reclaim_after_failure(bytes, attempt, true);
+}
+
+bool purgeable_shim_owns(const void *ptr)
+{
+    const purgeable_region *const region = lookup_find(ptr);
+    return region && region->data == ptr && !(atomic_load(&region->word) & WORD_ADOPTED);
+}
+
+void purgeable_shim_measure(struct heap_usage *usage)
+{
+    const int saved = errno;
+    (void)heap_measure(usage);
+    errno = saved;
+}
+
+bool purgeable_shim_trim(void)
+{
+    const int saved = errno;
+    struct heap_usage usage;
+    (void)mallctl("thread.tcache.flush", NULL, NULL, NULL, 0);
+    (void)heap_measure(&usage);
+    const size_t spans = span_purge();
+    heap_purge();
+    errno = saved;
+    return usage.kept + spans > 0;
+}
+
+void purgeable_shim_attach(void)
+{
+    heap_manage();
+    atomic_store(&attached, true);
+}
+
+/* The inherited heap may be large, but the child has to show that it is here to use it. */
+void shim_after_fork(void)
+{
+    atomic_store(&large, false);
+    atomic_store(&growth_before_measuring, (int64_t)(large_heap_bytes() / 2));
+}

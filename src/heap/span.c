@@ -1,0 +1,205 @@
+#include "heap/span.h"
+
+#include <sys/queue.h>
+
+#include "heap/arena.h"
+#include "os/numbers.h"
+#include "os/pages.h"
+
+#define SLAB_BYTES (4 * MIB)
+#define SLAB_SLOTS 64
+/* Freed spans keep their pages up to this total, so that a free and an allocation do not fault. */
+#define KEPT_LIMIT (16 * MIB)
+/* Sizes of 1 to 8 pages, then four to each doubling. */
+#define CLASS_COUNT 144
+
+struct slab {
+    char *start;
+    size_t slot_size;
+    struct size_class *class;
+    uint64_t all; /* A bit for each slot. */
+
+    /* Under the lock. */
+    LIST_ENTRY(slab) link; /* On a list of its class if any slot is free. */
+    uint64_t free;
+    uint64_t kept; /* The free slots that still have pages. */
+};
+
+struct size_class {
+    LIST_HEAD(, slab) with_kept;
+    LIST_HEAD(, slab) with_free;
+};
+
+static pthread_mutex_t lock = PTHREAD_MUTEX_INITIALIZER;
+static struct size_class classes[CLASS_COUNT];
+static atomic_size_t kept_bytes; /* Written under the lock. */
+static atomic_bool drop_failed;
+
+static size_t class_of(size_t size, size_t *capacity)
+{
+    const size_t page = page_size();
+    const size_t last = size ? (size - 1) >> __builtin_ctzl(page) : 0;
+    const size_t shift = last < 8 ? 0 : (size_t)(61 - __builtin_clzl(last));
+    *capacity = (((last >> shift) + 1) << shift) * page;
+    return 4 * shift + (last >> shift);
+}
+
+size_t span_capacity(size_t size)
+{
+    size_t capacity;
+    (void)class_of(size, &capacity);
+    return capacity;
+}
+
+void span_drop_failed(void)
+{
+    atomic_store(&drop_failed, true);
+}
+
+static bool drop(char *start, size_t size)
+{
+    const bool dropped = pages_drop(start, size);
+    if (!dropped)
+        span_drop_failed();
+    return dropped;
+}
+
+static struct slab *slab_create(struct size_class *class, size_t slot_size)
+{
+    struct slab *const slab = meta_alloc(sizeof *slab);
+    if (!slab)
+        return NULL;
+    size_t slots = clamp_u64(SLAB_BYTES / slot_size, 1, SLAB_SLOTS);
+    slab->start = arena_alloc_pages(slots * slot_size);
+    if (!slab->start && slots > 1) {
+        slots = 1;
+        slab->start = arena_alloc_pages(slot_size);
+    }
+    if (!slab->start) {
+        meta_free(slab);
+        return NULL;
+    }
+    /* jemalloc does not promise zeros, and its way to get them would touch every page. */
+    (void)drop(slab->start, slots * slot_size);
+    slab->slot_size = slot_size;
+    slab->class = class;
+    slab->all = slab->free = UINT64_MAX >> (SLAB_SLOTS - slots);
+    return slab;
+}
+
+static void slab_destroy(struct slab *slab)
+{
+    arena_free_pages(slab->start);
+    meta_free(slab);
+}
+
+/* Puts a slab that is on no list where it belongs. Returns false if it is wholly unused. */
+static bool slab_file(struct slab *slab)
+{
+    if (slab->kept)
+        LIST_INSERT_HEAD(&slab->class->with_kept, slab, link);
+    else if (slab->free == slab->all)
+        return false;
+    else if (slab->free)
+        LIST_INSERT_HEAD(&slab->class->with_free, slab, link);
+    return true;
+}
+
+bool span_alloc(size_t size, struct span *span)
+{
+    size_t slot_size;
+    struct size_class *const class = &classes[class_of(size, &slot_size)];
+
+    pthread_mutex_lock(&lock);
+    struct slab *slab = LIST_FIRST(&class->with_kept);
+    if (!slab)
+        slab = LIST_FIRST(&class->with_free);
+    if (slab) {
+        LIST_REMOVE(slab, link);
+    } else {
+        pthread_mutex_unlock(&lock);
+        slab = slab_create(class, slot_size);
+        if (!slab)
+            return false;
+        pthread_mutex_lock(&lock);
+    }
+    const bool reused = slab->kept != 0;
+    const size_t slot = (size_t)__builtin_ctzll(reused ? slab->kept : slab->free);
+    slab->free &= ~(UINT64_C(1) << slot);
+    slab->kept &= slab->free;
+    if (reused)
+        atomic_fetch_sub(&kept_bytes, slot_size);
+    (void)slab_file(slab);
+    pthread_mutex_unlock(&lock);
+
+    *span = (struct span){.start = slab->start + slot * slot_size,
+                          .slab = slab,
+                          .zeroed = !reused && !atomic_load(&drop_failed)};
+    return true;
+}
+
+void span_free(struct slab *slab, char *start, enum span_content content)
+{
+    const uint64_t slot = UINT64_C(1) << (size_t)(start - slab->start) / slab->slot_size;
+    const bool keep =
+        content == SPAN_USED && atomic_load(&kept_bytes) + slab->slot_size <= KEPT_LIMIT;
+    if (!keep && content != SPAN_DROPPED)
+        (void)drop(start, slab->slot_size);
+
+    pthread_mutex_lock(&lock);
+    if (slab->free)
+        LIST_REMOVE(slab, link);
+    slab->free |= slot;
+    if (keep) {
+        slab->kept |= slot;
+        atomic_fetch_add(&kept_bytes, slab->slot_size);
+    }
+    const bool in_use = slab_file(slab);
+    pthread_mutex_unlock(&lock);
+    if (!in_use)
+        slab_destroy(slab);
+}
+
+size_t span_kept_bytes(void)
+{
+    return atomic_load(&kept_bytes);
+}
+
+/* Drops each run of kept slots with one call. */
+static size_t slab_purge(struct slab *slab)
+{
+    size_t freed = 0;
+    while (slab->kept) {
+        const size_t first = (size_t)__builtin_ctzll(slab->kept);
+        const uint64_t run = slab->kept & ~(slab->kept + (UINT64_C(1) << first));
+        const size_t size = (size_t)__builtin_popcountll(run) * slab->slot_size;
+        if (drop(slab->start + first * slab->slot_size, size))
+            freed += size;
+        slab->kept &= ~run;
+        atomic_fetch_sub(&kept_bytes, size);
+    }
+    return freed;
+}
+
+size_t span_purge(void)
+{
+    size_t freed = 0;
+    pthread_mutex_lock(&lock);
+    for (size_t i = 0; i < CLASS_COUNT && span_kept_bytes() > 0; i++) {
+        struct slab *next;
+        for (struct slab *slab = LIST_FIRST(&classes[i].with_kept); slab; slab = next) {
+            next = LIST_NEXT(slab, link);
+            LIST_REMOVE(slab, link);
+            freed += slab_purge(slab);
+            if (!slab_file(slab))
+                slab_destroy(slab);
+        }
+    }
+    pthread_mutex_unlock(&lock);
+    return freed;
+}
+
+void span_fork(enum fork_phase phase)
+{
+    mutex_fork(&lock, phase);
+}

@@ -1,0 +1,54 @@
+/*
+ * Runs of whole pages, for regions.
+ *
+ * They are cut from slabs that come from the page arena, up to 64 of one size to a slab. Asking
+ * jemalloc for each would cost 128 bytes of its metadata a region, and put a page of padding
+ * between large neighbours, which could then not be dropped in one call.
+ *
+ * Any thread may call, under any lock but the arena's. Nothing here reclaims.
+ */
+#ifndef HEAP_SPAN_H
+#define HEAP_SPAN_H
+
+#include <stdbool.h>
+#include <stddef.h>
+
+#include "os/sync.h"
+
+/* 64 TiB, half of the address space. Nothing larger is tried. */
+#define SPAN_MAX ((size_t)1 << 46)
+
+struct slab;
+
+struct span {
+    char *start;
+    struct slab *slab;
+    bool zeroed;
+};
+
+/* The bytes that a span of `size` owns: whole pages, and under a quarter more than asked. */
+size_t span_capacity(size_t size);
+
+/* `size` is at most SPAN_MAX. */
+bool span_alloc(size_t size, struct span *span);
+
+enum span_content {
+    SPAN_USED,    /* Ordinary pages, which may be kept for the next span. */
+    SPAN_STALE,   /* Pages that must not be reused as they are: the kernel may still zero them. */
+    SPAN_DROPPED, /* No pages. */
+};
+
+void span_free(struct slab *slab, char *start, enum span_content content);
+
+/* Says that a span's pages could not be dropped, so SPAN_DROPPED no longer means zeros. */
+void span_drop_failed(void);
+
+/* The bytes of freed spans that still have their pages. */
+size_t span_kept_bytes(void);
+
+/* Drops those, and returns the bytes. */
+size_t span_purge(void);
+
+void span_fork(enum fork_phase phase);
+
+#endif

@@ -1,0 +1,184 @@
+#include "reclaim/callbacks.h"
+
+#include <errno.h>
+#include <stdlib.h>
+#include <sys/queue.h>
+
+#include "base/log.h"
+#include "heap/arena.h"
+#include "os/clock.h"
+#include "reclaim/source.h"
+#include "reclaim/thread.h"
+
+struct listener {
+    TAILQ_ENTRY(listener) link;
+    purgeable_pressure_callback *callback;
+    void *context;
+    uint64_t heard; /* The serial number of the last notice that it was called for. */
+};
+
+struct notice {
+    uint64_t serial;
+    purgeable_pressure cause;
+    size_t shortfall;
+};
+
+static atomic_bool waiting;
+static atomic_uint delivering_threads;
+static atomic_bool exiting;
+static THREAD_LOCAL bool delivering;
+
+static pthread_mutex_t lock = PTHREAD_MUTEX_INITIALIZER;
+static TAILQ_HEAD(, listener) listeners = TAILQ_HEAD_INITIALIZER(listeners);
+static struct notice latest;
+static const struct listener *running; /* Only compared: it may have removed itself. */
+static pthread_t runner;
+static _Atomic uint32_t calls_ended; /* Changes under the lock, and is waited on outside it. */
+
+void callbacks_request(void)
+{
+    atomic_store(&waiting, true);
+}
+
+bool callbacks_are_waiting(void)
+{
+    return atomic_load(&waiting);
+}
+
+bool callbacks_are_unfinished(void)
+{
+    return callbacks_are_waiting() || atomic_load(&delivering_threads) > 0;
+}
+
+void callbacks_note_pressure(purgeable_pressure cause, size_t shortfall)
+{
+    pthread_mutex_lock(&lock);
+    latest = (struct notice){.serial = latest.serial + 1, .cause = cause, .shortfall = shortfall};
+    if (!TAILQ_EMPTY(&listeners))
+        callbacks_request();
+    pthread_mutex_unlock(&lock);
+}
+
+static struct listener *next_to_hear(uint64_t serial)
+{
+    struct listener *listener = TAILQ_FIRST(&listeners);
+    while (listener && listener->heard >= serial)
+        listener = TAILQ_NEXT(listener, link);
+    return listener;
+}
+
+/* A notice that arrives meanwhile waits for the next delivery, so that a callback that itself
+ * causes pressure is not called without end. */
+static void tell_listeners(void)
+{
+    pthread_mutex_lock(&lock);
+    const struct notice notice = latest;
+    for (struct listener *next; !running && (next = next_to_hear(notice.serial));) {
+        next->heard = notice.serial;
+        const struct listener copy = *next;
+        running = next;
+        runner = pthread_self();
+        pthread_mutex_unlock(&lock);
+        copy.callback(notice.cause, notice.shortfall, copy.context);
+        pthread_mutex_lock(&lock);
+        running = NULL;
+        atomic_fetch_add(&calls_ended, 1);
+        futex_wake_all(&calls_ended);
+    }
+    if (!running && next_to_hear(latest.serial))
+        callbacks_request();
+    pthread_mutex_unlock(&lock);
+}
+
+void callbacks_deliver(void)
+{
+    if (!callbacks_are_waiting() || delivering)
+        return;
+    const int saved = errno;
+    int cancel_state;
+    pthread_setcancelstate(PTHREAD_CANCEL_DISABLE, &cancel_state);
+    delivering = true;
+    atomic_fetch_add(&delivering_threads, 1);
+    if (atomic_exchange(&waiting, false) && !atomic_load(&exiting)) {
+        for (size_t i = 0; source_at(i); i++) {
+            if (source_at(i)->deliver)
+                source_at(i)->deliver();
+        }
+        tell_listeners();
+    }
+    atomic_fetch_sub(&delivering_threads, 1);
+    delivering = false;
+    pthread_setcancelstate(cancel_state, NULL);
+    errno = saved;
+}
+
+/* Callbacks must not meet what the program's exit handlers have destroyed. The wait has a limit,
+ * since a callback may want a lock that the exiting thread holds. */
+static void stop_at_exit(void)
+{
+    atomic_store(&exiting, true);
+    const struct timespec pause = clock_timespec(MILLISECOND);
+    for (int i = 0; i < 250 && atomic_load(&delivering_threads) > (delivering ? 1U : 0U); i++)
+        nanosleep(&pause, NULL);
+}
+
+void callbacks_expect(void)
+{
+    static atomic_bool expected;
+    if (atomic_load(&expected) || atomic_exchange(&expected, true))
+        return;
+    (void)atexit(stop_at_exit);
+    threads_need_messenger();
+}
+
+int purgeable_add_pressure_callback(purgeable_pressure_callback *callback, void *context)
+{
+    if (!callback) {
+        log_misuse(__func__, EINVAL, "the callback is NULL");
+        return -1;
+    }
+    struct listener *const listener = meta_alloc(sizeof *listener);
+    if (!listener) {
+        errno = ENOMEM;
+        return -1;
+    }
+    pthread_mutex_lock(&lock);
+    *listener = (struct listener){.callback = callback, .context = context, .heard = latest.serial};
+    TAILQ_INSERT_TAIL(&listeners, listener, link);
+    pthread_mutex_unlock(&lock);
+    callbacks_expect();
+    return 0;
+}
+
+int purgeable_remove_pressure_callback(purgeable_pressure_callback *callback, void *context)
+{
+    pthread_mutex_lock(&lock);
+    struct listener *listener = TAILQ_FIRST(&listeners);
+    while (listener && (listener->callback != callback || listener->context != context))
+        listener = TAILQ_NEXT(listener, link);
+    if (listener)
+        TAILQ_REMOVE(&listeners, listener, link);
+    while (listener && running == listener && !pthread_equal(runner, pthread_self())) {
+        const uint32_t seen = atomic_load(&calls_ended);
+        pthread_mutex_unlock(&lock);
+        futex_wait(&calls_ended, seen);
+        pthread_mutex_lock(&lock);
+    }
+    pthread_mutex_unlock(&lock);
+    if (!listener) {
+        errno = ENOENT;
+        return -1;
+    }
+    meta_free(listener);
+    return 0;
+}
+
+void callbacks_fork(enum fork_phase phase)
+{
+    if (phase == FORK_CHILD) {
+        atomic_store(&delivering_threads, delivering ? 1U : 0U);
+        if (!pthread_equal(runner, pthread_self()))
+            running = NULL;
+    }
+    mutex_fork(&lock, phase);
+}

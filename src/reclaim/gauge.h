@@ -1,0 +1,28 @@
+/*
+ * The reclaimer's view of memory: the latest readings, and the bounds that follow from them. All
+ * of it is under the reclaim lock. errno is not kept.
+ */
+#ifndef RECLAIM_GAUGE_H
+#define RECLAIM_GAUGE_H
+
+#include "reclaim/policy.h"
+
+struct view {
+    struct readings readings;
+    struct bounds bounds;
+    uint64_t last_movement; /* When RSS or the pool last changed by more than a trickle. */
+};
+
+/* RSS, or without /proc an estimate from what the library and jemalloc hold. */
+struct resident gauge_rss(void);
+
+/* Reads RSS, and the system if that reading is stale. */
+const struct view *gauge_read(uint64_t now, uint64_t incoming);
+
+/* Makes the next gauge_read read the system. */
+void gauge_expire(void);
+
+/* Writes the path of the cgroup's PSI file, if the process is in a v2 group. */
+bool gauge_pressure_file(char *path, size_t size);
+
+#endif

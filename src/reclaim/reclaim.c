@@ -1,0 +1,384 @@
+#include "reclaim/reclaim.h"
+
+#include <errno.h>
+#include <inttypes.h>
+
+#include "base/counters.h"
+#include "base/log.h"
+#include "heap/arena.h"
+#include "heap/heap.h"
+#include "heap/span.h"
+#include "os/clock.h"
+#include "reclaim/callbacks.h"
+#include "reclaim/source.h"
+#include "reclaim/stamp.h"
+#include "reclaim/thread.h"
+
+/* A source may free less than it showed the tally: a cache keeps its hot entries. */
+#define RELEASE_ROUNDS 16
+#define TALLY_ROUNDS 6
+/* Regions count at their full size, so sparse ones free less RSS than they claim. */
+#define RSS_ROUNDS 4
+
+/* Bytes that may still be allocated before somebody has to look at memory. */
+static _Alignas(64) _Atomic int64_t credit;
+static _Atomic uint64_t last_look;
+
+/* The reclaim lock, and what it guards besides the gauge. */
+static _Alignas(64) pthread_mutex_t lock = PTHREAD_MUTEX_INITIALIZER;
+static struct tally tally;
+static struct backoff backoff;
+static uint64_t last_release;
+
+static int enter(void)
+{
+    const int saved = errno;
+    library_depth++;
+    pthread_mutex_lock(&lock);
+    return saved;
+}
+
+/*
+ * Inside malloc the caller may hold a lock that one of the program's fork handlers wants, while
+ * the forking thread holds ours. Giving up after a while breaks that cycle.
+ */
+static bool enter_from_malloc(int *saved)
+{
+    *saved = errno;
+    struct timespec now;
+    clock_gettime(CLOCK_REALTIME, &now);
+    const struct timespec deadline =
+        clock_timespec((uint64_t)now.tv_sec * SECOND + (uint64_t)now.tv_nsec + 250 * MILLISECOND);
+    library_depth++;
+    if (pthread_mutex_timedlock(&lock, &deadline) == 0)
+        return true;
+    library_depth--;
+    return false;
+}
+
+static void leave(int saved)
+{
+    pthread_mutex_unlock(&lock);
+    library_depth--;
+    errno = saved;
+}
+
+/* jemalloc does not say what a purge freed, and under mlock it frees nothing, so RSS is asked. */
+static size_t purge_heap(void)
+{
+    const size_t spans = span_purge();
+    meta_purge();
+    const uint64_t before = gauge_rss().total;
+    heap_purge();
+    const size_t freed = spans + saturating_sub(before, gauge_rss().total);
+    counter_add(COUNTER_HEAP_PURGED_BYTES, freed);
+    return freed;
+}
+
+/* Returns false if the sources have nothing to give. */
+static bool find_cutoff(uint64_t wanted, struct cutoff *cutoff)
+{
+    tally_start(&tally, stamp_advance());
+    for (unsigned round = 0; round < TALLY_ROUNDS; round++) {
+        for (size_t i = 0; source_at(i); i++)
+            source_at(i)->survey(&tally);
+        if (tally.total == 0)
+            return false;
+        if (tally_finish(&tally, wanted, cutoff))
+            break;
+    }
+    return true;
+}
+
+static size_t release_below(struct cutoff *cutoff)
+{
+    size_t freed = 0;
+    for (size_t i = 0; source_at(i); i++)
+        freed += source_at(i)->release(cutoff);
+    return freed;
+}
+
+static size_t release(uint64_t wanted)
+{
+    size_t freed = 0;
+    struct cutoff cutoff = cutoff_everything(stamp_advance());
+    if (wanted == UNLIMITED) {
+        freed = release_below(&cutoff);
+    } else {
+        for (unsigned round = 0;
+             round < RELEASE_ROUNDS && freed < wanted && find_cutoff(wanted - freed, &cutoff);
+             round++)
+            freed += release_below(&cutoff);
+    }
+    if (freed > 0) {
+        (void)span_purge();
+        meta_purge();
+        last_release = stamp_coarse();
+    }
+    return freed;
+}
+
+/* Frees `wanted` bytes by count, and not by what RSS says. */
+static size_t free_bytes(uint64_t wanted)
+{
+    const size_t purged = purge_heap();
+    if (purged >= wanted)
+        return purged;
+    return purged + release(wanted == UNLIMITED ? wanted : wanted - purged);
+}
+
+static void report(purgeable_pressure cause, uint64_t freed, uint64_t shortfall)
+{
+    static const char *const causes[] = {"threshold", "system", "event", "failure"};
+    counter_add((enum counter)(COUNTER_RECLAIMS_THRESHOLD + cause), 1);
+    callbacks_note_pressure(cause, shortfall);
+    log_line(freed > 0 ? LOG_INFO : LOG_DEBUG,
+             "reclaim (%s): freed %" PRIu64 " KiB, short of %" PRIu64 " KiB", causes[cause],
+             freed / KIB, shortfall / KIB);
+}
+
+/* Brings RSS down by what the decision wants, and returns the RSS that it reached. */
+static uint64_t relieve(const struct view *view, struct decision decision, uint64_t incoming,
+                        uint64_t now)
+{
+    uint64_t rss = view->readings.rss.total;
+    const uint64_t goal = saturating_sub(rss, decision.wanted);
+    const bool full_effort = backoff_allows(&backoff, rss, now);
+    uint64_t freed = full_effort ? purge_heap() : 0;
+    bool exhausted = false;
+    if (freed > 0)
+        rss = gauge_rss().total;
+    for (unsigned round = 0; round < RSS_ROUNDS && rss > goal && !exhausted; round++) {
+        const uint64_t wanted = rss - goal;
+        const size_t released = release(wanted);
+        freed += released;
+        exhausted = released < wanted;
+        if (released == 0)
+            break;
+        /* What callbacks are still to free is in `released`, but has not left RSS. */
+        rss = callbacks_are_waiting() ? saturating_sub(rss, released) : gauge_rss().total;
+    }
+
+    const uint64_t projected = saturating_add(rss, incoming);
+    if (!exhausted || projected <= policy_threshold(&view->bounds))
+        backoff = (struct backoff){0};
+    else if (full_effort)
+        backoff_extend(&backoff, projected, now);
+    if (full_effort || freed > 0)
+        report(decision.by_system ? PURGEABLE_PRESSURE_SYSTEM : PURGEABLE_PRESSURE_THRESHOLD, freed,
+               exhausted ? saturating_sub(rss, goal) : 0);
+    if (freed > 0 && view->bounds.origin >= ORIGIN_CGROUP)
+        gauge_expire();
+    return rss;
+}
+
+static struct decision look(const struct view *view, uint64_t incoming, uint64_t now)
+{
+    const struct decision decision = policy_decide(&view->bounds, view->readings.rss, incoming);
+    uint64_t rss = view->readings.rss.total;
+    if (decision.wanted > 0)
+        rss = relieve(view, decision, incoming, now);
+    else
+        backoff = (struct backoff){0};
+    atomic_store(&credit, (int64_t)policy_credit(&view->bounds, saturating_add(rss, incoming)));
+    atomic_store(&last_look, now);
+    return decision;
+}
+
+static bool spend(size_t bytes)
+{
+    const int64_t amount = (int64_t)min_u64(bytes, GIB);
+    return atomic_fetch_sub(&credit, amount) >= amount;
+}
+
+/* Another thread may have looked while this one waited for the lock. */
+static void look_before_allocating(size_t bytes, size_t incoming, bool overdue)
+{
+    if (!overdue && spend(bytes))
+        return;
+    const uint64_t now = stamp_advance();
+    (void)look(gauge_read(now, incoming), incoming, now);
+}
+
+static void admit(size_t bytes, size_t incoming)
+{
+    const uint64_t now = stamp_advance();
+    threads_retry(now);
+    /* With no thread, nobody else notices memory that grows behind the library's back. */
+    const bool overdue = !threads_are_watching() && now > atomic_load(&last_look) + MILLISECOND;
+    if (overdue || !spend(bytes)) {
+        const int saved = enter();
+        look_before_allocating(bytes, incoming, overdue);
+        leave(saved);
+    }
+    callbacks_deliver();
+}
+
+void reclaim_admit(size_t bytes)
+{
+    admit(bytes, bytes);
+}
+
+void reclaim_admit_resident(size_t bytes)
+{
+    admit(bytes, 0);
+}
+
+void reclaim_admit_heap(size_t bytes)
+{
+    int saved;
+    threads_ensure();
+    if (spend(bytes) || !enter_from_malloc(&saved))
+        return;
+    look_before_allocating(bytes, bytes, false);
+    leave(saved);
+    threads_retry(stamp_coarse());
+    threads_wake_messenger();
+}
+
+bool reclaim_after_failure(size_t bytes, unsigned attempt, bool inside_malloc)
+{
+    /* No amount of discarding makes room for more than the address space. */
+    if (attempt > 1 || bytes > SPAN_MAX)
+        return false;
+    int saved;
+    if (!inside_malloc)
+        saved = enter();
+    else if (!enter_from_malloc(&saved))
+        return false;
+    const size_t freed = free_bytes(attempt == 0 ? max_u64(bytes, 1) : UNLIMITED);
+    report(PURGEABLE_PRESSURE_FAILURE, freed, saturating_sub(bytes, freed));
+    leave(saved);
+    if (inside_malloc)
+        threads_wake_messenger();
+    else
+        callbacks_deliver();
+    return true;
+}
+
+size_t reclaim_now(size_t bytes)
+{
+    if (bytes == 0)
+        return 0;
+    const int saved = enter();
+    const size_t freed = free_bytes(bytes);
+    counter_add(COUNTER_RECLAIMS_REQUEST, 1);
+    leave(saved);
+    return freed;
+}
+
+static size_t offer(uint64_t idle_since)
+{
+    size_t offered = 0;
+    for (size_t i = 0; source_at(i); i++)
+        offered += source_at(i)->offer(idle_since);
+    return offered;
+}
+
+size_t reclaim_offer_all(void)
+{
+    const int saved = errno;
+    (void)span_purge();
+    heap_offer();
+    const size_t offered = offer(NEVER);
+    errno = saved;
+    return offered;
+}
+
+/* The work that time alone calls for. Returns the longest sleep that keeps it on schedule. */
+static uint64_t tend(uint64_t now, bool urgent)
+{
+    static uint64_t last_offer, last_offer_all, last_tidy;
+    const uint64_t offer_after = setting_duration(SETTING_OFFER_AFTER);
+    const uint64_t soonest = min_u64(offer_after, setting_duration(SETTING_HEAP_IDLE));
+    const uint64_t period = clamp_u64(soonest / 4, 10 * MILLISECOND, SECOND);
+
+    /* If the pool is running dry faster than it can be watched, only the kernel can keep up. */
+    if (urgent && offer_after != NEVER && now - last_offer_all >= 250 * MILLISECOND) {
+        last_offer_all = now;
+        (void)reclaim_offer_all();
+    }
+    if (now - last_offer >= period - period / 8) {
+        last_offer = now;
+        /* A stamp may be one sleep earlier than the use that it stands for. */
+        if (offer_after != NEVER)
+            (void)offer(saturating_sub(now, offer_after + period));
+        heap_decay();
+    }
+    if (now - last_tidy >= max_u64(soonest, period)) {
+        last_tidy = now;
+        (void)span_purge();
+        meta_purge();
+    }
+    return period;
+}
+
+uint64_t reclaim_poll(void)
+{
+    static uint64_t sleep;
+    const int saved = enter();
+    const uint64_t now = stamp_advance();
+    const struct view *const view = gauge_read(now, 0);
+    /* Callbacks that are freeing objects get a moment to do so, or more would be evicted. */
+    const bool patient = callbacks_are_unfinished() && now - last_release < 50 * MILLISECOND;
+    const struct decision decision = patient ? (struct decision){0} : look(view, 0, now);
+    /* While backing off, growth is no reason to hurry: there is nothing to give. */
+    const bool moving = (view->last_movement == now && backoff.delay == 0) || last_release >= now;
+    sleep = policy_sleep(&view->bounds, view->readings.rss.total, sleep, moving || patient);
+    leave(saved);
+
+    threads_wake_messenger();
+    return min_u64(min_u64(sleep, tend(now, decision.urgent)), setting_duration(SETTING_INTERVAL));
+}
+
+/*
+ * An event does not say how much is needed. A request gets a quarter, and can be repeated. A stall
+ * gets an offer, so that the kernel, which knows, takes what it needs.
+ */
+void reclaim_on_event(bool asked)
+{
+    const struct census census = asked ? source_census() : (struct census){0};
+    const uint64_t purgeable = census.unlocked_bytes + census.offered_bytes;
+    if (!asked && setting_is_on(SETTING_OFFER_AFTER))
+        (void)reclaim_offer_all();
+
+    const int saved = enter();
+    size_t freed = 0;
+    if (asked || !setting_is_on(SETTING_OFFER_AFTER))
+        freed = purge_heap() + release(asked ? max_u64(purgeable / 4, MIB) : 0);
+    report(PURGEABLE_PRESSURE_EVENT, freed, 0);
+    gauge_expire();
+    leave(saved);
+}
+
+struct view reclaim_view(void)
+{
+    const int saved = enter();
+    const struct view view = *gauge_read(stamp_advance(), 0);
+    leave(saved);
+    return view;
+}
+
+bool reclaim_pressure_file(char *path, size_t size)
+{
+    const int saved = enter();
+    const bool found = gauge_pressure_file(path, size);
+    leave(saved);
+    return found;
+}
+
+void reclaim_settings_changed(void)
+{
+    const int saved = enter();
+    gauge_expire();
+    backoff = (struct backoff){0};
+    atomic_store(&credit, 0);
+    leave(saved);
+}
+
+void reclaim_fork(enum fork_phase phase)
+{
+    if (phase == FORK_CHILD)
+        gauge_expire();
+    mutex_fork(&lock, phase);
+}

@@ -1,0 +1,54 @@
+#include "reclaim/source.h"
+
+#include <assert.h>
+
+/* Regions and caches. */
+#define SOURCE_LIMIT 2
+
+static pthread_mutex_t lock = PTHREAD_MUTEX_INITIALIZER;
+static const struct reclaim_source *_Atomic sources[SOURCE_LIMIT + 1];
+
+/* Where the source is, or else the first empty place. */
+static size_t place_of(const struct reclaim_source *source)
+{
+    size_t index = 0;
+    while (source_at(index) && source_at(index) != source)
+        index++;
+    return index;
+}
+
+void source_register(const struct reclaim_source *source)
+{
+    if (source_at(place_of(source)) == source)
+        return;
+    pthread_mutex_lock(&lock);
+    const size_t index = place_of(source);
+    assert(index < SOURCE_LIMIT);
+    atomic_store(&sources[index], source);
+    pthread_mutex_unlock(&lock);
+}
+
+const struct reclaim_source *source_at(size_t index)
+{
+    return atomic_load(&sources[index]);
+}
+
+struct census source_census(void)
+{
+    struct census census = {0};
+    for (size_t i = 0; source_at(i); i++)
+        source_at(i)->census(&census);
+    return census;
+}
+
+void source_fork(enum fork_phase phase)
+{
+    if (phase == FORK_PREPARE)
+        pthread_mutex_lock(&lock);
+    for (size_t i = 0; source_at(i); i++) {
+        if (source_at(i)->fork)
+            source_at(i)->fork(phase);
+    }
+    if (phase != FORK_PREPARE)
+        pthread_mutex_unlock(&lock);
+}

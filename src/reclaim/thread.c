@@ -1,0 +1,264 @@
+#include "reclaim/thread.h"
+
+#include <errno.h>
+#include <signal.h>
+#include <stdlib.h>
+#include <string.h>
+#include <sys/prctl.h>
+#include <unistd.h>
+
+#include "base/log.h"
+#include "base/settings.h"
+#include "os/clock.h"
+#include "os/process.h"
+#include "reclaim/callbacks.h"
+#include "reclaim/watcher.h"
+
+#define RETRY_DELAY (5 * SECOND)
+
+THREAD_LOCAL unsigned library_depth;
+atomic_bool threads_settled;
+
+static THREAD_LOCAL bool on_library_thread;
+
+/* A child of vfork or of a bare clone runs no fork handler. It must start nothing. */
+static _Atomic pid_t owner;
+
+/*
+ * The anchor is the thread that ran the constructor or the fork, normally main. While it lives the
+ * program is not over, and nobody needs to count threads.
+ */
+static pthread_key_t anchor;
+static atomic_bool anchor_ended;
+
+/* Written under the lock. The first two are 1 while the thread runs, and can be waited on. */
+static pthread_mutex_t lock = PTHREAD_MUTEX_INITIALIZER;
+static _Atomic uint32_t watcher_runs, messenger_runs;
+static _Atomic uint64_t retry_at = NEVER;
+
+static atomic_bool in_use;
+static atomic_bool callbacks_exist;
+static atomic_bool retired; /* The threads cannot tell when the program ends, and stay away. */
+static atomic_bool program_ended;
+static _Atomic uint32_t messenger_bell;
+
+static bool wanted(void)
+{
+    return setting_is_on(SETTING_BACKGROUND) && !atomic_load(&retired);
+}
+
+static void ring_messenger(void)
+{
+    atomic_fetch_add(&messenger_bell, 1);
+    futex_wake_all(&messenger_bell);
+}
+
+/* A thread leaves under the lock, so that a start never counts on one that is about to go. */
+static bool may_leave(_Atomic uint32_t *runs)
+{
+    pthread_mutex_lock(&lock);
+    const bool leave = !wanted();
+    if (leave)
+        atomic_store(runs, 0);
+    pthread_mutex_unlock(&lock);
+    futex_wake_all(runs);
+    return leave;
+}
+
+static void *watcher_main(void *unused)
+{
+    on_library_thread = true;
+    library_depth++;
+    prctl(PR_SET_NAME, "purgeable");
+    (void)process_isolate_thread();
+    do
+        watcher_run();
+    while (!may_leave(&watcher_runs));
+    ring_messenger();
+    return unused;
+}
+
+/* It outlives the watcher, because the last thread to end runs the exit handlers. */
+static void *messenger_main(void *unused)
+{
+    on_library_thread = true;
+    prctl(PR_SET_NAME, "purgeable-call");
+    for (;;) {
+        const uint32_t bell = atomic_load(&messenger_bell);
+        /* This is what libc does when the last thread ends, and would have done but for ours. */
+        if (atomic_load(&program_ended))
+            exit(0);
+        callbacks_deliver();
+        if (!wanted() && !atomic_load(&watcher_runs) && may_leave(&messenger_runs))
+            return unused;
+        futex_wait(&messenger_bell, bell);
+    }
+}
+
+/* The stack has the default size, since the program's thread-local data is taken out of it. */
+static bool spawn(void *(*main)(void *), _Atomic uint32_t *runs)
+{
+    if (atomic_load(runs))
+        return true;
+    sigset_t all, previous;
+    sigfillset(&all);
+    pthread_sigmask(SIG_SETMASK, &all, &previous);
+    pthread_t thread;
+    atomic_store(runs, 1);
+    const int error = pthread_create(&thread, NULL, main, NULL);
+    pthread_sigmask(SIG_SETMASK, &previous, NULL);
+    if (error == 0) {
+        pthread_detach(thread);
+        return true;
+    }
+    atomic_store(runs, 0);
+    futex_wake_all(runs);
+    log_line(LOG_INFO, "cannot start a thread (%s): the allocating threads reclaim",
+             strerrordesc_np(error));
+    return false;
+}
+
+static bool spawn_all(void)
+{
+    /* Once the anchor has gone, a watcher with no messenger would keep the process alive. */
+    if (atomic_load(&anchor_ended))
+        return spawn(messenger_main, &messenger_runs) && spawn(watcher_main, &watcher_runs);
+    return spawn(watcher_main, &watcher_runs) &&
+           (!atomic_load(&callbacks_exist) || spawn(messenger_main, &messenger_runs));
+}
+
+static void start_now(void)
+{
+    const int saved = errno;
+    library_depth++;
+    pthread_mutex_lock(&lock);
+    const bool started = !wanted() || spawn_all();
+    atomic_store(&retry_at, started ? NEVER : clock_now() + RETRY_DELAY);
+    pthread_mutex_unlock(&lock);
+    library_depth--;
+    errno = saved;
+}
+
+void threads_start(void)
+{
+    /* Only one caller goes on. Another may be inside dlopen, which pthread_create waits for. */
+    if (library_depth > 0 || getpid() != atomic_load(&owner) ||
+        atomic_exchange(&threads_settled, true))
+        return;
+    atomic_store(&in_use, true);
+    start_now();
+}
+
+void threads_retry(uint64_t now)
+{
+    if (now >= atomic_load(&retry_at) && atomic_exchange(&retry_at, NEVER) != NEVER)
+        atomic_store(&threads_settled, false);
+    threads_ensure();
+}
+
+bool threads_are_in_use(void)
+{
+    return atomic_load(&in_use);
+}
+
+bool threads_are_watching(void)
+{
+    return atomic_load(&watcher_runs);
+}
+
+void threads_need_messenger(void)
+{
+    atomic_store(&callbacks_exist, true);
+    atomic_store(&threads_settled, false);
+    threads_ensure();
+}
+
+void threads_wake_messenger(void)
+{
+    if (callbacks_are_waiting() && atomic_load(&messenger_runs))
+        ring_messenger();
+}
+
+static void wait_until_stopped(const _Atomic uint32_t *runs)
+{
+    while (!wanted() && atomic_load(runs))
+        futex_wait(runs, 1);
+}
+
+void threads_settings_changed(void)
+{
+    if (!atomic_load(&in_use))
+        return;
+    /* A thread that the watcher made would inherit its descriptor table. */
+    if (!process_thread_is_isolated())
+        start_now();
+    watcher_wake();
+    ring_messenger();
+    futex_wake_all(&watcher_runs);
+    futex_wake_all(&messenger_runs);
+    if (!on_library_thread) {
+        wait_until_stopped(&watcher_runs);
+        wait_until_stopped(&messenger_runs);
+    }
+}
+
+bool threads_keep_watching(void)
+{
+    if (atomic_load(&anchor_ended) && atomic_load(&messenger_runs)) {
+        uint64_t live;
+        if (!process_count_threads(&live)) {
+            atomic_store(&retired, true);
+        } else if (live == 2 && atomic_load(&messenger_runs)) {
+            atomic_store(&program_ended, true);
+            ring_messenger();
+        }
+    }
+    return wanted();
+}
+
+static void on_anchor_end(void *unused)
+{
+    (void)unused;
+    atomic_store(&anchor_ended, true);
+    threads_settings_changed();
+    if (atomic_load(&watcher_runs) && !atomic_load(&messenger_runs)) {
+        atomic_store(&retired, true);
+        threads_settings_changed();
+    }
+}
+
+static void become_anchor(void)
+{
+    static bool created;
+    created = created || pthread_key_create(&anchor, on_anchor_end) == 0;
+    atomic_store(&anchor_ended, !created || pthread_setspecific(anchor, &anchor) != 0);
+    atomic_store(&owner, getpid());
+}
+
+void threads_init(void)
+{
+    become_anchor();
+}
+
+void threads_fork(enum fork_phase phase)
+{
+    /* Other fork handlers run while our locks are held, and may call malloc. */
+    if (phase == FORK_PREPARE)
+        library_depth++;
+    if (phase == FORK_CHILD) {
+        /* Starting at once would break a child that forked in order to call unshare. */
+        atomic_store(&watcher_runs, 0);
+        atomic_store(&messenger_runs, 0);
+        atomic_store(&retry_at, NEVER);
+        atomic_store(&in_use, false);
+        atomic_store(&retired, false);
+        atomic_store(&program_ended, false);
+        atomic_store(&threads_settled, false);
+        on_library_thread = false;
+        watcher_forget();
+        become_anchor();
+    }
+    mutex_fork(&lock, phase);
+    if (phase != FORK_PREPARE)
+        library_depth--;
+}

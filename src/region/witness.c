@@ -1,0 +1,99 @@
+#include "region/witness.h"
+
+#include <stdatomic.h>
+#include <string.h>
+
+#include "os/numbers.h"
+#include "os/pages.h"
+
+#define RESIDENCY_BATCH 256
+
+enum treatment {
+    LEAVE,
+    OFFER,
+    DROP
+};
+
+/* Neighbouring pages that get the same treatment, and so one system call. */
+struct run {
+    char *start;
+    size_t size;
+    enum treatment treatment;
+};
+
+static uint16_t find_witness(const char *page, size_t size)
+{
+    const uint64_t *const words = (const uint64_t *)(const void *)page;
+    for (size_t i = 0; i < size / sizeof *words; i++) {
+        if (words[i] != 0)
+            return (uint16_t)(i + 1);
+    }
+    return 0;
+}
+
+static bool finish_run(const struct run *run)
+{
+    if (run->treatment == OFFER)
+        return pages_offer(run->start, run->size);
+    return run->treatment == LEAVE || pages_drop(run->start, run->size);
+}
+
+bool witness_offer(char *start, size_t pages, uint16_t *witnesses)
+{
+    const size_t size = page_size();
+    unsigned char resident[RESIDENCY_BATCH];
+    struct run run = {.start = start, .treatment = LEAVE};
+    for (size_t i = 0; i < pages; i++) {
+        char *const page = start + i * size;
+        /* Reading an untouched page would map it. If the kernel will not say, all are read. */
+        if (i % RESIDENCY_BATCH == 0 &&
+            !pages_residency(page, min_u64(pages - i, RESIDENCY_BATCH) * size, resident))
+            memset(resident, 1, sizeof resident);
+
+        enum treatment treatment = LEAVE;
+        if (resident[i % RESIDENCY_BATCH] & 1) {
+            witnesses[i] = find_witness(page, size);
+            treatment = witnesses[i] ? OFFER : DROP;
+        }
+        if (treatment != run.treatment) {
+            if (!finish_run(&run))
+                return false;
+            run = (struct run){.start = page, .treatment = treatment};
+        }
+        run.size += size;
+    }
+    return finish_run(&run);
+}
+
+static size_t witness_offset(size_t page, size_t size, uint16_t witness)
+{
+    return page * size + (size_t)(witness - 1) * sizeof(uint64_t);
+}
+
+bool witness_take_back(char *start, size_t pages, const uint16_t *witnesses)
+{
+    const size_t size = page_size();
+    for (size_t i = 0; i < pages; i++) {
+        if (witnesses[i] == 0)
+            continue;
+        /* Volatile, so that no compiler turns a write that changes nothing into a load. */
+        volatile _Atomic uint64_t *const word =
+            (volatile _Atomic uint64_t *)(void *)(start + witness_offset(i, size, witnesses[i]));
+        uint64_t value = atomic_load(word);
+        if (value == 0 || !atomic_compare_exchange_strong(word, &value, value))
+            return false;
+    }
+    return true;
+}
+
+bool witness_all_present(const char *start, size_t pages, const uint16_t *witnesses)
+{
+    const size_t size = page_size();
+    for (size_t i = 0; i < pages; i++) {
+        if (witnesses[i] != 0 &&
+            *(const volatile uint64_t *)(const void *)(start +
+                                                       witness_offset(i, size, witnesses[i])) == 0)
+            return false;
+    }
+    return true;
+}

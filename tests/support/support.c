@@ -1,0 +1,184 @@
+#include "support/support.h"
+
+#include <errno.h>
+#include <fcntl.h>
+#include <inttypes.h>
+#include <pthread.h>
+#include <stdio.h>
+#include <stdlib.h>
+#include <string.h>
+#include <sys/mman.h>
+#include <unistd.h>
+
+void fail_at(const char *file, int line, const char *condition)
+{
+    fprintf(stderr, "%s:%d: failed: %s (errno %d)\n", file, line, condition, errno);
+    abort();
+}
+
+static uint64_t pattern_word(uint64_t base, size_t offset)
+{
+    return (base + offset * UINT64_C(0x0101010101010101)) | 1;
+}
+
+void pattern_fill(void *data, size_t size, uint64_t seed)
+{
+    const uint64_t base = random_next(&seed);
+    size_t offset = 0;
+    for (; offset + 8 <= size; offset += 8)
+        memcpy((char *)data + offset, &(uint64_t){pattern_word(base, offset)}, 8);
+    if (offset < size)
+        memcpy((char *)data + offset, &(uint64_t){pattern_word(base, offset)}, size - offset);
+}
+
+bool pattern_holds(const void *data, size_t size, uint64_t seed)
+{
+    const uint64_t base = random_next(&seed);
+    uint64_t difference = 0;
+    size_t offset = 0;
+    for (; offset + 8 <= size; offset += 8) {
+        uint64_t word;
+        memcpy(&word, (const char *)data + offset, 8);
+        difference |= word ^ pattern_word(base, offset);
+    }
+    const uint64_t last = pattern_word(base, offset);
+    return difference == 0 &&
+           (offset == size || memcmp((const char *)data + offset, &last, size - offset) == 0);
+}
+
+bool pattern_rebuild(void *data, size_t size, void *seed)
+{
+    pattern_fill(data, size, (uintptr_t)seed);
+    return true;
+}
+
+purgeable_region *unlocked_region(size_t size, uint64_t seed)
+{
+    purgeable_region *const region = purgeable_region_create(size);
+    REQUIRE(region);
+    pattern_fill(purgeable_region_data(region), size, seed);
+    purgeable_region_unlock(region);
+    return region;
+}
+
+void configure(const char *name, const char *value)
+{
+    REQUIRE(purgeable_configure(name, value) == 0);
+}
+
+void configure_number(const char *name, uint64_t value)
+{
+    char text[24];
+    snprintf(text, sizeof text, "%" PRIu64, value);
+    configure(name, text);
+}
+
+uint64_t statistic(const char *name)
+{
+    uint64_t value;
+    REQUIRE(purgeable_stat(name, &value) == 0);
+    return value;
+}
+
+uint64_t status_field(const char *name)
+{
+    char text[8192], key[64];
+    const int descriptor = open("/proc/thread-self/status", O_RDONLY | O_CLOEXEC);
+    REQUIRE(descriptor >= 0);
+    const ssize_t length = read(descriptor, text, sizeof text - 1);
+    REQUIRE(length > 0);
+    close(descriptor);
+    text[length] = '\0';
+    snprintf(key, sizeof key, "\n%s:", name);
+    const char *const line = strstr(text, key);
+    REQUIRE(line);
+    return strtoull(line + strlen(key), NULL, 10);
+}
+
+uint64_t rss_bytes(void)
+{
+    return status_field("VmRSS") * KIB;
+}
+
+uint64_t peak_rss_bytes(void)
+{
+    return status_field("VmHWM") * KIB;
+}
+
+void reset_peak_rss(void)
+{
+    const int descriptor = open("/proc/self/clear_refs", O_WRONLY | O_CLOEXEC);
+    REQUIRE(descriptor >= 0 && write(descriptor, "5", 1) == 1);
+    close(descriptor);
+}
+
+size_t mapping_count(void)
+{
+    FILE *const maps = fopen("/proc/thread-self/maps", "re");
+    REQUIRE(maps);
+    size_t count = 0;
+    for (int character; (character = getc(maps)) != EOF;)
+        count += character == '\n';
+    fclose(maps);
+    return count;
+}
+
+size_t resident_pages(const void *data, size_t size)
+{
+    const size_t page = (size_t)getpagesize();
+    size_t count = 0;
+    for (size_t offset = 0; offset < size; offset += page) {
+        unsigned char resident;
+        REQUIRE(mincore((char *)data + offset, page, &resident) == 0);
+        count += resident & 1;
+    }
+    return count;
+}
+
+bool page_out(const void *data, size_t size)
+{
+    const size_t lead = (uintptr_t)data % (size_t)getpagesize();
+    return madvise((char *)data - lead, size + lead, MADV_PAGEOUT) == 0;
+}
+
+char *map_touched(size_t size)
+{
+    char *const memory =
+        mmap(NULL, size, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
+    REQUIRE(memory != MAP_FAILED);
+    memset(memory, 1, size);
+    return memory;
+}
+
+void sleep_for(uint64_t nanoseconds)
+{
+    struct timespec left = clock_timespec(nanoseconds);
+    while (nanosleep(&left, &left) != 0) {
+    }
+}
+
+struct worker {
+    pthread_t thread;
+    size_t index;
+    void (*body)(size_t index, void *context);
+    void *context;
+};
+
+static void *work(void *argument)
+{
+    const struct worker *const worker = argument;
+    worker->body(worker->index, worker->context);
+    return NULL;
+}
+
+void run_threads(size_t count, void (*body)(size_t index, void *context), void *context)
+{
+    struct worker workers[64];
+    REQUIRE(count <= COUNT_OF(workers));
+    for (size_t i = 0; i < count; i++) {
+        workers[i] = (struct worker){.index = i, .body = body, .context = context};
+        REQUIRE(pthread_create(&workers[i].thread, NULL, work, &workers[i]) == 0);
+    }
+    for (size_t i = 0; i < count; i++)
+        REQUIRE(pthread_join(workers[i].thread, NULL) == 0);
+}
