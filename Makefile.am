@@ -14,6 +14,7 @@ include_HEADERS = include/purgeable.h
 purgeable_includedir = $(includedir)/purgeable
 purgeable_include_HEADERS = \
 	include/purgeable/api.h \
+	include/purgeable/cache.h \
 	include/purgeable/control.h \
 	include/purgeable/malloc.h \
 	include/purgeable/region.h
@@ -50,6 +51,7 @@ libcore_la_SOURCES = \
 	src/heap/heap.c src/heap/heap.h \
 	src/heap/mallctl.h \
 	src/heap/span.c src/heap/span.h \
+	src/heap/witness.c src/heap/witness.h \
 	src/reclaim/callbacks.c src/reclaim/callbacks.h \
 	src/reclaim/gauge.c src/reclaim/gauge.h \
 	src/reclaim/reclaim.c src/reclaim/reclaim.h \
@@ -63,12 +65,10 @@ libcore_la_SOURCES = \
 	src/region/lock.c src/region/lock.h \
 	src/region/lookup.c src/region/lookup.h \
 	src/region/malloc.c \
-	src/region/owned.h \
 	src/region/record.c src/region/record.h \
 	src/region/region.c src/region/region.h \
 	src/region/source.c src/region/source.h \
 	src/region/table.c src/region/table.h \
-	src/region/witness.c src/region/witness.h \
 	src/control/control.c src/control/control.h \
 	src/control/lifecycle.c \
 	src/control/shim.c src/control/shim.h
@@ -100,9 +100,18 @@ CLEANFILES = $(EXTRA_PROGRAMS)
 # Test programs find the libraries in the build tree by themselves, with no wrapper script.
 test_cppflags = $(AM_CPPFLAGS) -I$(srcdir)/tests
 test_ldflags = $(AM_LDFLAGS) -no-install
+# The whole library, insides showing. Nothing refers to the object with the constructor.
+core_objects = $(libcore_la_OBJECTS) $(libcore_la_LIBADD)
 
 check_LTLIBRARIES += libsupport.la
 libsupport_la_CPPFLAGS = $(test_cppflags)
 libsupport_la_SOURCES = tests/support/support.c tests/support/support.h
 
+include src/tool/local.am
+include docs/local.am
 include tests/bench/local.am
+include tests/guest/local.am
+include tests/install/local.am
+include tests/preload/local.am
+include tests/tool/local.am
+include tests/unit/local.am

@@ -15,6 +15,7 @@
 #ifndef PURGEABLE_H
 #define PURGEABLE_H
 
+#include <purgeable/cache.h>
 #include <purgeable/control.h>
 #include <purgeable/malloc.h>
 #include <purgeable/region.h>

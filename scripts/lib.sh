@@ -113,3 +113,8 @@ clear_settings() {
     unset "${!PURGEABLE_@}" MALLOC_CONF LD_PRELOAD MEMORY_PRESSURE_WATCH MEMORY_PRESSURE_WRITE
     export PYTHONDONTWRITEBYTECODE=1
 }
+
+# Criterion counts a skipped test as passing in its summary, so the skips are shown as well.
+run_criterion() {
+    "$@" --verbose 2>&1 | grep -vE '^\[(RUN |PASS)\]|^\[====\] Running|^\[----\] Criterion v'
+}

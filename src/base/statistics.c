@@ -35,6 +35,34 @@ static const struct statistic_info table[STAT_COUNT] = {
     [COUNTED(MISUSES)] = {"misuses", "Mistaken calls and bad settings"},
 };
 
+static const struct statistic_info cache_table[CACHE_STAT_COUNT] = {
+    [CACHE_STAT_ENTRIES] = {"entries", "Entries in the cache"},
+    [CACHE_STAT_BYTES] = {"bytes", "The size of their keys and values"},
+    [CACHE_STAT_MEMORY_BYTES] = {"memory_bytes", "The purgeable memory that holds them"},
+    [CACHE_STAT_INDEX_BYTES] = {"index_bytes", "The index, which is not purgeable"},
+    [CACHE_STAT_COST] = {"cost", "The total cost of the entries"},
+    [CACHE_STAT_COUNT_LIMIT] = {"count_limit", "The count limit, or 0"},
+    [CACHE_STAT_COST_LIMIT] = {"cost_limit", "The cost limit, or 0"},
+    [CACHE_STAT_HITS] = {"hits", "Gets that found a value"},
+    [CACHE_STAT_MISSES] = {"misses", "Gets that found none"},
+    [CACHE_STAT_BUILDS] = {"builds", "Builders that succeeded"},
+    [CACHE_STAT_EVICTIONS_COUNT_LIMIT] = {"evictions_count_limit", "Evicted for the count limit"},
+    [CACHE_STAT_EVICTIONS_COST_LIMIT] = {"evictions_cost_limit", "Evicted for the cost limit"},
+    [CACHE_STAT_EVICTIONS_PRESSURE] = {"evictions_pressure", "Evicted by the reclaimer"},
+    [CACHE_STAT_EVICTIONS_DISCARDED] = {"evictions_discarded", "Found with their content gone"},
+    [CACHE_STAT_EVICTIONS_REMOVED] = {"evictions_removed", "Removed by key"},
+    [CACHE_STAT_EVICTIONS_REPLACED] = {"evictions_replaced", "Replaced by a put"},
+    [CACHE_STAT_EVICTIONS_CLEARED] = {"evictions_cleared", "Removed by a clear"},
+};
+
+static size_t place_in(const struct statistic_info *infos, size_t count, const char *name)
+{
+    size_t index = 0;
+    while (index < count && strcmp(name, infos[index].name) != 0)
+        index++;
+    return index;
+}
+
 const struct statistic_info *statistic_info(enum statistic statistic)
 {
     return &table[statistic];
@@ -42,9 +70,17 @@ const struct statistic_info *statistic_info(enum statistic statistic)
 
 bool statistic_find(const char *name, enum statistic *statistic)
 {
-    for (*statistic = 0; *statistic < STAT_COUNT; ++*statistic) {
-        if (strcmp(name, table[*statistic].name) == 0)
-            return true;
-    }
-    return false;
+    *statistic = (enum statistic)place_in(table, STAT_COUNT, name);
+    return *statistic < STAT_COUNT;
+}
+
+const struct statistic_info *cache_statistic_info(enum cache_statistic statistic)
+{
+    return &cache_table[statistic];
+}
+
+bool cache_statistic_find(const char *name, enum cache_statistic *statistic)
+{
+    *statistic = (enum cache_statistic)place_in(cache_table, CACHE_STAT_COUNT, name);
+    return *statistic < CACHE_STAT_COUNT;
 }

@@ -12,6 +12,7 @@
 #include "heap/span.h"
 #include "os/numbers.h"
 #include "reclaim/reclaim.h"
+#include "reclaim/source.h"
 #include "reclaim/thread.h"
 #include "region/lookup.h"
 
@@ -114,8 +115,9 @@ bool purgeable_shim_trim(void)
     return usage.kept + spans > 0;
 }
 
-void purgeable_shim_attach(void)
+void purgeable_shim_attach(void (*route)(bool in_use))
 {
+    source_observe(route);
     heap_manage();
     atomic_store(&attached, true);
 }

@@ -9,8 +9,11 @@
 
 #include "heap/heap.h"
 
-/* From the shim's constructor. Until then, the two calls below do nothing. */
-PURGEABLE_API void purgeable_shim_attach(void);
+/*
+ * From the shim's constructor. `route` is told whether the process uses purgeable memory: at once,
+ * and again just before it first does.
+ */
+PURGEABLE_API void purgeable_shim_attach(void (*route)(bool in_use));
 
 /* The calling thread has asked malloc for `bytes` since its last call, the pending request too. */
 PURGEABLE_API void purgeable_shim_allocating(size_t bytes);

@@ -2,6 +2,7 @@
 
 #include <sys/queue.h>
 
+#include "base/log.h"
 #include "heap/arena.h"
 #include "os/numbers.h"
 #include "os/pages.h"
@@ -51,16 +52,17 @@ size_t span_capacity(size_t size)
     return capacity;
 }
 
-void span_drop_failed(void)
+void span_note_pinned(void)
 {
-    atomic_store(&drop_failed, true);
+    if (!atomic_exchange(&drop_failed, true))
+        log_line(LOG_WARN, "some purgeable memory cannot be freed, as mlock or mlockall holds it");
 }
 
 static bool drop(char *start, size_t size)
 {
     const bool dropped = pages_drop(start, size);
     if (!dropped)
-        span_drop_failed();
+        span_note_pinned();
     return dropped;
 }
 

@@ -40,8 +40,8 @@ enum span_content {
 
 void span_free(struct slab *slab, char *start, enum span_content content);
 
-/* Says that a span's pages could not be dropped, so SPAN_DROPPED no longer means zeros. */
-void span_drop_failed(void);
+/* Says that mlock keeps pages from being dropped, so free ones may not be zeros. Warns once. */
+void span_note_pinned(void);
 
 /* The bytes of freed spans that still have their pages. */
 size_t span_kept_bytes(void);

@@ -18,9 +18,6 @@
 /* Exports `target`, which this file defines, under a second name. */
 #define ALIAS(name, target) __asm__(".globl " #name "\n.set " #name ", " #target)
 
-/* The smallest page. Purgeable memory starts on one, which spares most frees a look-up. */
-#define PAGE_MASK ((uintptr_t)4095)
-
 struct backend {
     void *(*_Atomic malloc)(size_t size);
     void (*_Atomic free)(void *ptr);
@@ -33,8 +30,8 @@ extern HIDDEN struct backend backend;
 /* Relaxed: the old and the new function both work, whenever the change is seen. */
 #define BACKEND(function) atomic_load_explicit(&backend.function, memory_order_relaxed)
 
-/* Sets jemalloc's options if they are not set yet. Call it before anything may start jemalloc. */
-void backend_prepare(void);
+/* Replaces the stand-ins. Called once, from the constructor. */
+void backend_resolve(void);
 
 /* Bytes that this thread may still ask for before it reports to the library. */
 extern THREAD_LOCAL size_t countdown;

@@ -2,8 +2,9 @@
  * Every allocation function that glibc exports, with its edge cases. One that was left out would
  * hand out glibc's memory, and jemalloc would crash at the free.
  *
- * Only a request that runs the countdown out can need new address space, near enough, so only
- * that one is tried again after a failure. The rest end in a jump to jemalloc.
+ * malloc and free each end in one jump, because a call and a test after it would cost a third
+ * more. They jump straight to jemalloc until the process first uses purgeable memory. From then
+ * on free has to look for purgeable pointers, and a failed malloc has something to discard.
  */
 #include <errno.h>
 #include <jemalloc/jemalloc.h>
@@ -16,81 +17,86 @@
 #include "os/numbers.h"
 #include "preload/backend.h"
 
-#define SLOW __attribute__((noinline))
+/* Purgeable memory starts on a page, which spares most pointers a look-up. */
+#define SMALLEST_PAGE 4096
 
 static bool is_purgeable(const void *ptr)
 {
-    return ((uintptr_t)ptr & PAGE_MASK) == 0 && purgeable_shim_owns(ptr);
+    return (uintptr_t)ptr % SMALLEST_PAGE == 0 && purgeable_shim_owns(ptr);
 }
 
-SLOW static void *malloc_slowly(size_t size)
+static void *malloc_carefully(size_t size)
 {
-    countdown_report(size);
     void *memory = BACKEND(malloc)(size);
     for (unsigned attempt = 0; !memory && purgeable_shim_failed(size, attempt); attempt++)
         memory = BACKEND(malloc)(size);
     return memory;
 }
 
-EXPORT void *malloc(size_t size)
+static void free_carefully(void *ptr)
 {
-    return countdown_expires(size) ? malloc_slowly(size) : BACKEND(malloc)(size);
-}
-
-/* jemalloc may call madvise, which fails under mlockall, and free must not change errno. */
-static inline void free_keeping_errno(void *ptr)
-{
-    const int saved = errno;
-    BACKEND(free)(ptr);
-    errno = saved;
-}
-
-SLOW static void free_page_aligned(void *ptr)
-{
-    if (!ptr)
-        return;
-    const int saved = errno;
-    if (purgeable_shim_owns(ptr))
+    if (is_purgeable(ptr))
         purgeable_free(ptr);
     else
         BACKEND(free)(ptr);
+}
+
+static void *(*_Atomic malloc_route)(size_t size) = malloc_carefully;
+static void (*_Atomic free_route)(void *ptr) = free_carefully;
+
+static void route(bool carefully)
+{
+    atomic_store(&malloc_route, carefully ? malloc_carefully : BACKEND(malloc));
+    atomic_store(&free_route, carefully ? free_carefully : BACKEND(free));
+}
+
+__attribute__((constructor)) static void attach(void)
+{
+    const int saved = errno;
+    backend_resolve();
+    purgeable_shim_attach(route);
     errno = saved;
+}
+
+__attribute__((noinline)) static void *malloc_slowly(size_t size)
+{
+    countdown_report(size);
+    return malloc_carefully(size);
+}
+
+/* Relaxed, here and in free: whatever hands a purgeable pointer over also orders the new route. */
+EXPORT void *malloc(size_t size)
+{
+    if (countdown_expires(size))
+        return malloc_slowly(size);
+    return atomic_load_explicit(&malloc_route, memory_order_relaxed)(size);
 }
 
 EXPORT void free(void *ptr)
 {
-    if (__builtin_expect(((uintptr_t)ptr & PAGE_MASK) == 0, 0))
-        free_page_aligned(ptr);
-    else
-        free_keeping_errno(ptr);
-}
-
-SLOW static void *calloc_slowly(size_t size)
-{
-    countdown_report(size);
-    void *memory = BACKEND(calloc)(1, size);
-    for (unsigned attempt = 0; !memory && purgeable_shim_failed(size, attempt); attempt++)
-        memory = BACKEND(calloc)(1, size);
-    return memory;
+    atomic_load_explicit(&free_route, memory_order_relaxed)(ptr);
 }
 
 EXPORT void *calloc(size_t count, size_t size)
 {
     const size_t total = saturating_mul(count, size);
-    return countdown_expires(total) ? calloc_slowly(total) : BACKEND(calloc)(1, total);
+    if (countdown_expires(total))
+        countdown_report(total);
+    void *memory = BACKEND(calloc)(1, total);
+    for (unsigned attempt = 0; !memory && purgeable_shim_failed(total, attempt); attempt++)
+        memory = BACKEND(calloc)(1, total);
+    return memory;
 }
 
-/* A buffer that grows by small steps mostly stays where it is, and only its growth is new. */
-SLOW static void *realloc_slowly(void *ptr, size_t size)
+/* A buffer that grows by small steps mostly stays where it is, and that takes nothing new. */
+static void count_resize(const void *ptr, size_t size)
 {
-    const size_t held = sallocx(ptr, 0);
-    countdown += size <= held ? size : 0;
-    if (size > held)
+    if (!countdown_expires(size))
+        return;
+    if (size > sallocx(ptr, 0))
         countdown_report(size);
-    void *memory = BACKEND(realloc)(ptr, size);
-    for (unsigned attempt = 0; !memory && purgeable_shim_failed(size, attempt); attempt++)
-        memory = BACKEND(realloc)(ptr, size);
-    return memory;
+    else
+        countdown += size;
 }
 
 EXPORT void *realloc(void *ptr, size_t size)
@@ -103,7 +109,11 @@ EXPORT void *realloc(void *ptr, size_t size)
     }
     if (is_purgeable(ptr))
         return purgeable_realloc(ptr, size);
-    return countdown_expires(size) ? realloc_slowly(ptr, size) : BACKEND(realloc)(ptr, size);
+    count_resize(ptr, size);
+    void *memory = BACKEND(realloc)(ptr, size);
+    for (unsigned attempt = 0; !memory && purgeable_shim_failed(size, attempt); attempt++)
+        memory = BACKEND(realloc)(ptr, size);
+    return memory;
 }
 
 EXPORT void *reallocarray(void *ptr, size_t count, size_t size)

@@ -10,7 +10,7 @@
 #define SHORTEST_SLEEP (2 * MILLISECOND)
 /* The longest sleeps of a quiet process that is right at each bound. The first keeps the response
  * under 100 ms; the second is longer because reading the system costs more. */
-#define QUIET_OWN_SLEEP (60 * MILLISECOND)
+#define QUIET_OWN_SLEEP (80 * MILLISECOND)
 #define QUIET_SYSTEM_SLEEP (250 * MILLISECOND)
 
 static const struct bound unbounded = {UNLIMITED, UNLIMITED};

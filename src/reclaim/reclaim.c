@@ -19,6 +19,8 @@
 #define TALLY_ROUNDS 6
 /* Regions count at their full size, so sparse ones free less RSS than they claim. */
 #define RSS_ROUNDS 4
+/* The background thread breaks a long offer off this often, to look at memory. */
+#define OFFER_SLICE (20 * MILLISECOND)
 
 /* Bytes that may still be allocated before somebody has to look at memory. */
 static _Alignas(64) _Atomic int64_t credit;
@@ -267,11 +269,11 @@ size_t reclaim_now(size_t bytes)
     return freed;
 }
 
-static size_t offer(uint64_t idle_since)
+static size_t offer(uint64_t idle_since, uint64_t deadline)
 {
     size_t offered = 0;
     for (size_t i = 0; source_at(i); i++)
-        offered += source_at(i)->offer(idle_since);
+        offered += source_at(i)->offer(idle_since, deadline);
     return offered;
 }
 
@@ -280,7 +282,7 @@ size_t reclaim_offer_all(void)
     const int saved = errno;
     (void)span_purge();
     heap_offer();
-    const size_t offered = offer(NEVER);
+    const size_t offered = offer(NEVER, NEVER);
     errno = saved;
     return offered;
 }
@@ -299,11 +301,14 @@ static uint64_t tend(uint64_t now, bool urgent)
         (void)reclaim_offer_all();
     }
     if (now - last_offer >= period - period / 8) {
-        last_offer = now;
+        const uint64_t deadline = clock_now() + OFFER_SLICE;
         /* A stamp may be one sleep earlier than the use that it stands for. */
         if (offer_after != NEVER)
-            (void)offer(saturating_sub(now, offer_after + period));
+            (void)offer(saturating_sub(now, offer_after + period), deadline);
         heap_decay();
+        if (clock_now() >= deadline)
+            return 0;
+        last_offer = now;
     }
     if (now - last_tidy >= max_u64(soonest, period)) {
         last_tidy = now;

@@ -7,6 +7,7 @@
 
 static pthread_mutex_t lock = PTHREAD_MUTEX_INITIALIZER;
 static const struct reclaim_source *_Atomic sources[SOURCE_LIMIT + 1];
+static void (*observer)(bool any); /* Under the lock. */
 
 /* Where the source is, or else the first empty place. */
 static size_t place_of(const struct reclaim_source *source)
@@ -24,7 +25,17 @@ void source_register(const struct reclaim_source *source)
     pthread_mutex_lock(&lock);
     const size_t index = place_of(source);
     assert(index < SOURCE_LIMIT);
+    if (observer)
+        observer(true);
     atomic_store(&sources[index], source);
+    pthread_mutex_unlock(&lock);
+}
+
+void source_observe(void (*new_observer)(bool any))
+{
+    pthread_mutex_lock(&lock);
+    observer = new_observer;
+    observer(source_at(0) != NULL);
     pthread_mutex_unlock(&lock);
 }
 

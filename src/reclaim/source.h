@@ -34,9 +34,10 @@ struct reclaim_source {
     /*
      * Offers the kernel what was last used at or before `idle_since`, and returns the bytes. The
      * thread calls this several times in each `offer_after`, so it must cost next to nothing when
-     * nothing has changed. Runs under no lock, perhaps on several threads at once.
+     * nothing has changed. It stops soon after `deadline`, and goes on at the next call. Runs under
+     * no lock, perhaps on several threads at once.
      */
-    size_t (*offer)(uint64_t idle_since);
+    size_t (*offer)(uint64_t idle_since, uint64_t deadline);
 
     /* Adds this source's bytes. Runs under no lock. */
     void (*census)(struct census *census);
@@ -53,6 +54,9 @@ struct reclaim_source {
 
 /* Registering again does nothing. Call it before the source first takes a lock of its own. */
 void source_register(const struct reclaim_source *source);
+
+/* Tells `observer` whether any source exists: now, and again before each is registered. */
+void source_observe(void (*observer)(bool any));
 
 /* The registered sources by number, then NULL. */
 const struct reclaim_source *source_at(size_t index);

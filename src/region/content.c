@@ -3,14 +3,13 @@
 #include <string.h>
 
 #include "base/counters.h"
-#include "base/log.h"
 #include "heap/arena.h"
 #include "heap/span.h"
+#include "heap/witness.h"
 #include "os/numbers.h"
 #include "os/pages.h"
 #include "region/guard.h"
 #include "region/table.h"
-#include "region/witness.h"
 
 struct extent content_extent(const purgeable_region *region, uint32_t word)
 {
@@ -30,14 +29,6 @@ size_t content_weight(const purgeable_region *region, uint32_t word)
 size_t content_bytes(const purgeable_region *region, uint32_t word)
 {
     return word & WORD_ADOPTED ? content_extent(region, word).size : content_weight(region, word);
-}
-
-void content_note_pinned(void)
-{
-    static atomic_flag warned = ATOMIC_FLAG_INIT;
-    span_drop_failed();
-    if (!atomic_flag_test_and_set(&warned))
-        log_line(LOG_WARN, "some purgeable memory cannot be freed, as mlock or mlockall holds it");
 }
 
 static size_t page_count(const purgeable_region *region, uint32_t word)
@@ -60,13 +51,11 @@ uint32_t content_forget(purgeable_region *region, uint32_t word, bool dropped)
 {
     content_free_witnesses(region, word);
     if (!dropped)
-        content_note_pinned();
-    if (!(word & WORD_OWNED)) {
-        table_set_holding(region, false);
-        counter_add(COUNTER_DISCARDS, 1);
-        if (dropped)
-            counter_add(COUNTER_DISCARDED_BYTES, content_bytes(region, word));
-    }
+        span_note_pinned();
+    else
+        counter_add(COUNTER_DISCARDED_BYTES, content_bytes(region, word));
+    counter_add(COUNTER_DISCARDS, 1);
+    table_set_holding(region, false);
     return word_with_state(word, STATE_DISCARDED);
 }
 
@@ -108,24 +97,12 @@ uint32_t content_inspect(purgeable_region *region, uint32_t word)
     return whole ? word : lose_to_kernel(region, word);
 }
 
-static bool kernel_takes_offers(void)
-{
-    static atomic_flag told = ATOMIC_FLAG_INIT;
-    if (!pages_can_offer() && !atomic_flag_test_and_set(&told))
-        log_line(LOG_INFO, "this kernel has no MADV_FREE: only the library discards");
-    return pages_can_offer();
-}
-
 uint32_t content_offer(purgeable_region *region, uint32_t word)
 {
     const struct extent extent = content_extent(region, word);
     const size_t pages = extent.size / page_size();
-    if (pages == 0 || !kernel_takes_offers())
+    if (!witness_can_offer(extent.start, pages))
         return word;
-    if (pages_are_pinned(extent.start, extent.size)) {
-        content_note_pinned();
-        return word;
-    }
     memset(&region->witnesses, 0, sizeof region->witnesses);
     if (pages > INLINE_WITNESSES) {
         region->witnesses.many = meta_alloc(pages * sizeof(uint16_t));
@@ -138,7 +115,7 @@ uint32_t content_offer(purgeable_region *region, uint32_t word)
         content_free_witnesses(region, offered);
         return word;
     }
-    const bool taken = witness_offer(extent.start, pages, witnesses_of(region, pages));
+    const bool taken = witness_offer(extent.start, pages, 0, witnesses_of(region, pages));
     guard_restore(region, word);
     return taken ? offered : content_take_back(region, offered);
 }

@@ -21,9 +21,6 @@ size_t content_bytes(const purgeable_region *region, uint32_t word);
 /* The same with no claim, which may be a page too many for an adopted buffer. */
 size_t content_weight(const purgeable_region *region, uint32_t word);
 
-/* Records that mlock is in the way, and warns once. */
-void content_note_pinned(void);
-
 /* Offers INTACT content. Returns the new word: OFFERED, or as it was, or at worst DISCARDED. */
 uint32_t content_offer(purgeable_region *region, uint32_t word);
 

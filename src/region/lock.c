@@ -5,13 +5,13 @@
 #include "base/counters.h"
 #include "base/log.h"
 #include "base/settings.h"
+#include "heap/span.h"
 #include "os/clock.h"
 #include "os/pages.h"
 #include "reclaim/reclaim.h"
 #include "reclaim/thread.h"
 #include "region/content.h"
 #include "region/guard.h"
-#include "region/owned.h"
 #include "region/table.h"
 
 struct unlock_signals unlock_signals;
@@ -79,12 +79,12 @@ static void end_rebuild(const struct rebuild *rebuild)
     if (rebuild->succeeded) {
         table_set_holding(region, content_bytes(region, rebuild->word) > 0);
         counter_add(COUNTER_REBUILDS, 1);
-        record_publish(region, (rebuild->word & WORD_KIND) | (STATE_INTACT + 1));
+        record_publish(region, (rebuild->word & WORD_ADOPTED) | (STATE_INTACT + 1));
         return;
     }
     const struct extent extent = content_extent(region, rebuild->word);
     if (!pages_drop(extent.start, extent.size))
-        content_note_pinned();
+        span_note_pinned();
     guard_restore(region, rebuild->word);
     record_publish(region, rebuild->word);
 }
@@ -144,7 +144,7 @@ bool lock_slowly(purgeable_region *region, const char *call)
         } else if (state != STATE_DISCARDED) {
             if (record_claim(region, word, STATE_BUSY) && reopen(region, word))
                 return true;
-        } else if ((word & WORD_OWNED) || !table_recipe(region).rebuild) {
+        } else if (!table_recipe(region).rebuild) {
             return report_loss();
         } else if (!admitted) {
             /* Before the claim, because it may run callbacks that lock this region. */
@@ -156,10 +156,8 @@ bool lock_slowly(purgeable_region *region, const char *call)
     }
 }
 
-void unlock_announce(uint32_t word)
+void unlock_announce(void)
 {
-    if (word & WORD_OWNED)
-        return;
     atomic_store(&unlock_signals.quiet, 0);
     threads_ensure();
 }
@@ -175,7 +173,7 @@ static void finish_last_unlock(purgeable_region *region, uint32_t word)
         word |= WORD_GUARDED;
     guard_restore(region, word);
     record_publish(region, word);
-    unlock_announce(word);
+    unlock_announce();
 }
 
 void unlock_slowly(purgeable_region *region, const char *call)
@@ -190,8 +188,7 @@ void unlock_slowly(purgeable_region *region, const char *call)
             log_misuse(call, EINVAL, "%p is not locked", (void *)region->data);
             return;
         }
-        if (word_locks(word) > 1 || (word & WORD_OWNED) ||
-            !atomic_load(&unlock_signals.elaborate)) {
+        if (word_locks(word) > 1 || !atomic_load(&unlock_signals.elaborate)) {
             if (unlock_plainly(region, word))
                 return;
         } else if (record_claim(region, word, STATE_BUSY)) {
@@ -234,18 +231,6 @@ bool region_is_discarded(purgeable_region *region, const char *call)
             return word_state(found) == STATE_DISCARDED;
         }
     }
-}
-
-size_t region_offer(purgeable_region *region)
-{
-    const uint32_t word = region_settle(region, false);
-    if (!word_is_droppable(word) || word_state(word) == STATE_OFFERED ||
-        !record_claim(region, word, STATE_BUSY))
-        return 0;
-    const uint32_t offered = content_offer(region, word);
-    const size_t bytes = word_state(offered) == STATE_OFFERED ? content_bytes(region, word) : 0;
-    record_publish(region, offered);
-    return bytes;
 }
 
 static bool last_unlock_is_elaborate(void)

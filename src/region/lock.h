@@ -25,13 +25,13 @@ extern struct unlock_signals unlock_signals __attribute__((visibility("hidden"))
 /* `call` is the public function, to name in a complaint. */
 bool lock_slowly(purgeable_region *region, const char *call);
 void unlock_slowly(purgeable_region *region, const char *call);
-void unlock_announce(uint32_t word);
+void unlock_announce(void);
 
 static inline bool region_lock(purgeable_region *region, const char *call)
 {
     /* Relaxed: it is only a guess for the swap, which orders. */
     uint32_t word = atomic_load_explicit(&region->word, memory_order_relaxed);
-    if (__builtin_expect((word & ~WORD_KIND) - STATE_INTACT < WORD_COUNT &&
+    if (__builtin_expect((word & ~WORD_ADOPTED) - STATE_INTACT < WORD_COUNT &&
                              atomic_compare_exchange_strong(&region->word, &word, word + 1),
                          1))
         return true;
@@ -46,7 +46,7 @@ static inline bool unlock_plainly(purgeable_region *region, uint32_t word)
     if (!atomic_compare_exchange_strong(&region->word, &word, word - 1))
         return false;
     if (__builtin_expect(atomic_load(&unlock_signals.quiet) != 0, 0))
-        unlock_announce(word);
+        unlock_announce();
     return true;
 }
 
@@ -55,7 +55,7 @@ static inline void region_unlock(purgeable_region *region, const char *call)
     /* Relaxed: the word is a guess for the swap, and the setting orders nothing. */
     const uint32_t word = atomic_load_explicit(&region->word, memory_order_relaxed);
     if (__builtin_expect(
-            (word & ~WORD_KIND) - (STATE_INTACT + 1) >= WORD_COUNT ||
+            (word & ~WORD_ADOPTED) - (STATE_INTACT + 1) >= WORD_COUNT ||
                 atomic_load_explicit(&unlock_signals.elaborate, memory_order_relaxed) ||
                 !unlock_plainly(region, word),
             0))

@@ -33,10 +33,7 @@
 #define WORD_WAITERS UINT32_C(0x08000000)
 /* Unlocked under a debugging aid, which the next lock must lift. */
 #define WORD_GUARDED UINT32_C(0x10000000)
-/* The kinds, which are fixed for life. */
 #define WORD_ADOPTED UINT32_C(0x20000000)
-#define WORD_OWNED UINT32_C(0x40000000)
-#define WORD_KIND (WORD_ADOPTED | WORD_OWNED)
 
 enum state {
     STATE_FREE = 0,
@@ -101,7 +98,7 @@ static inline bool word_is_droppable(uint32_t word)
 /* The same flags, with another state and a count of 0. */
 static inline uint32_t word_with_state(uint32_t word, enum state state)
 {
-    return (word & (WORD_KIND | WORD_GUARDED)) | (uint32_t)state;
+    return (word & (WORD_ADOPTED | WORD_GUARDED)) | (uint32_t)state;
 }
 
 /* Swaps `word` for BUSY or REBUILDING. Fails if the word is no longer `word`. */

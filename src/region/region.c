@@ -11,7 +11,6 @@
 #include "region/guard.h"
 #include "region/lock.h"
 #include "region/lookup.h"
-#include "region/owned.h"
 #include "region/source.h"
 #include "region/table.h"
 
@@ -41,19 +40,17 @@ static purgeable_region *record_create(char *data, size_t size)
 static bool bring_to_life(purgeable_region *region, uint32_t kind)
 {
     const struct extent extent = content_extent(region, kind);
-    if (kind != WORD_OWNED) {
-        if (extent.size > 0 && !lookup_insert(extent.start, region)) {
-            table_free(region);
-            return false;
-        }
-        table_set_holding(region, extent.size > 0);
-        atomic_fetch_add(&live_regions, 1);
+    if (extent.size > 0 && !lookup_insert(extent.start, region)) {
+        table_free(region);
+        return false;
     }
+    table_set_holding(region, extent.size > 0);
+    atomic_fetch_add(&live_regions, 1);
     atomic_store(&region->word, kind | (STATE_INTACT + 1));
     return true;
 }
 
-static purgeable_region *try_create(size_t size, uint32_t kind, bool zeroed)
+static purgeable_region *try_create(size_t size, bool zeroed)
 {
     struct span span;
     if (size > SPAN_MAX || !span_alloc(size, &span))
@@ -61,18 +58,13 @@ static purgeable_region *try_create(size_t size, uint32_t kind, bool zeroed)
     purgeable_region *const region = record_create(span.start, size);
     if (region)
         region->slab = span.slab;
-    if (!region || !bring_to_life(region, kind)) {
+    if (!region || !bring_to_life(region, 0)) {
         span_free(span.slab, span.start, SPAN_STALE);
         return NULL;
     }
     if (zeroed && !span.zeroed)
         memset(span.start, 0, size);
     return region;
-}
-
-purgeable_region *region_create_owned(size_t size)
-{
-    return try_create(size, WORD_OWNED, false);
 }
 
 purgeable_region *region_create(size_t size, bool zeroed)
@@ -82,7 +74,7 @@ purgeable_region *region_create(size_t size, bool zeroed)
         reclaim_admit(page_round_up(size));
     }
     for (unsigned attempt = 0;; attempt++) {
-        purgeable_region *const region = try_create(size, 0, zeroed);
+        purgeable_region *const region = try_create(size, zeroed);
         if (region)
             return region;
         if (!reclaim_after_failure(size, attempt, false)) {
@@ -144,12 +136,10 @@ static void dismantle(purgeable_region *region, uint32_t word)
     void (*const release)(void *) = word & WORD_ADOPTED ? region->release : NULL;
     const bool usable = guard_lift(region, word);
 
-    if (!(word & WORD_OWNED)) {
-        if (extent.size > 0)
-            lookup_remove(extent.start);
-        table_set_holding(region, false);
-        atomic_fetch_sub(&live_regions, 1);
-    }
+    if (extent.size > 0)
+        lookup_remove(extent.start);
+    table_set_holding(region, false);
+    atomic_fetch_sub(&live_regions, 1);
     content_free_witnesses(region, word);
     record_publish(region, STATE_FREE);
     table_free(region);

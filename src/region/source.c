@@ -2,6 +2,7 @@
 
 #include <math.h>
 
+#include "heap/span.h"
 #include "os/clock.h"
 #include "os/pages.h"
 #include "region/content.h"
@@ -72,12 +73,6 @@ static void survey(struct tally *tally)
         atomic_fetch_and(&unlock_signals.quiet, ~(unsigned)QUIET_SURVEY);
 }
 
-/* The record may have been freed, and reused by the library, since the walk's mask was read. */
-static bool claim_for_walk(purgeable_region *region, uint32_t word)
-{
-    return !(word & WORD_OWNED) && record_claim(region, word, STATE_BUSY);
-}
-
 /* Shell sort: it allocates nothing, and the batch is usually almost in order. */
 static void sort_batch(void)
 {
@@ -127,7 +122,7 @@ static size_t drop_batch(uint64_t now)
         for (size_t i = first; i < end; i++) {
             if (drop_run(&victims[i], 1, &freed))
                 continue;
-            content_note_pinned();
+            span_note_pinned();
             postpone(victims[i].region, now);
             record_publish(victims[i].region, victims[i].word);
         }
@@ -147,7 +142,7 @@ static size_t release(struct cutoff *cutoff)
             continue;
         const size_t bytes = content_weight(region, word);
         if (!cutoff_takes(cutoff, value_of(region, bytes, cutoff->now), bytes) ||
-            !claim_for_walk(region, word))
+            !record_claim(region, word, STATE_BUSY))
             continue;
         batch.victims[batch.count++] = (struct victim){region, word, content_extent(region, word)};
         batch.bytes += bytes;
@@ -164,7 +159,7 @@ static void lower_oldest(uint64_t stamp)
     }
 }
 
-static size_t offer(uint64_t idle_since)
+static size_t offer(uint64_t idle_since, uint64_t deadline)
 {
     if (!begin_walk(QUIET_OFFER) && idle_since < atomic_load(&oldest_unoffered))
         return 0;
@@ -180,7 +175,7 @@ static size_t offer(uint64_t idle_since)
         if (word_locks(word) > 0 || word_state(word) == STATE_OFFERED)
             continue;
         if (!word_is_droppable(word) || atomic_load(&region->stamp) > idle_since ||
-            !claim_for_walk(region, word)) {
+            !record_claim(region, word, STATE_BUSY)) {
             oldest = min_u64(oldest, atomic_load(&region->stamp));
             continue;
         }
@@ -190,6 +185,10 @@ static size_t offer(uint64_t idle_since)
         else if (pages_can_offer())
             oldest = min_u64(oldest, stamp_coarse());
         record_publish(region, result);
+        if (deadline != NEVER && offered > 0 && clock_now() >= deadline) {
+            oldest = 0;
+            break;
+        }
     }
     lower_oldest(oldest);
     return offered;

@@ -35,7 +35,7 @@ static void offer_and_take_back(char *memory, size_t size)
 static void lock_at(size_t size, const char *label)
 {
     static _Atomic uint32_t word;
-    const size_t count = 4000000;
+    const size_t count = 4000000, slow_count = 32 * MIB / size;
     purgeable_region *const region = unlocked_region(size, 1);
     void *const data = purgeable_region_data(region);
     char *const plain = map_touched(size);
@@ -45,7 +45,7 @@ static void lock_at(size_t size, const char *label)
         handle[round] = TIME_EACH(count, REQUIRE(purgeable_region_lock(region));
                                   purgeable_region_unlock(region));
         pointer[round] = TIME_EACH(count, REQUIRE(purgeable_lock(data)); purgeable_unlock(data));
-        kernel[round] = TIME_EACH(256 * MIB / size, offer_and_take_back(plain, size));
+        kernel[round] = TIME_EACH(slow_count, offer_and_take_back(plain, size));
     }
     const double base = median(atomics, ROUNDS), by_handle = median(handle, ROUNDS),
                  by_pointer = median(pointer, ROUNDS), by_kernel = median(kernel, ROUNDS);

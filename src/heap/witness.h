@@ -12,15 +12,21 @@
  *
  * The caller has the pages to itself, and one witness for each: 0, or the word's index plus 1.
  */
-#ifndef REGION_WITNESS_H
-#define REGION_WITNESS_H
+#ifndef HEAP_WITNESS_H
+#define HEAP_WITNESS_H
 
 #include <stdbool.h>
 #include <stddef.h>
 #include <stdint.h>
 
-/* `witnesses` starts as zeros. After a failure some pages may be on offer: take them back. */
-bool witness_offer(char *start, size_t pages, uint16_t *witnesses);
+/* Whether the kernel would take an offer of the pages. The first no of each kind is logged. */
+bool witness_can_offer(char *start, size_t pages);
+
+/*
+ * `witnesses` starts as zeros. `spared` has a bit for each of the first 64 pages that is in use and
+ * must be left alone. After a failure some pages may be on offer: take them back.
+ */
+bool witness_offer(char *start, size_t pages, uint64_t spared, uint16_t *witnesses);
 
 /* Returns true if every page is whole and safe again. After false, the rest are still on offer. */
 bool witness_take_back(char *start, size_t pages, const uint16_t *witnesses);

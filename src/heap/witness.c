@@ -1,8 +1,10 @@
-#include "region/witness.h"
+#include "heap/witness.h"
 
 #include <stdatomic.h>
 #include <string.h>
 
+#include "base/log.h"
+#include "heap/span.h"
 #include "os/numbers.h"
 #include "os/pages.h"
 
@@ -38,7 +40,22 @@ static bool finish_run(const struct run *run)
     return run->treatment == LEAVE || pages_drop(run->start, run->size);
 }
 
-bool witness_offer(char *start, size_t pages, uint16_t *witnesses)
+bool witness_can_offer(char *start, size_t pages)
+{
+    static atomic_flag told = ATOMIC_FLAG_INIT;
+    if (!pages_can_offer()) {
+        if (!atomic_flag_test_and_set(&told))
+            log_line(LOG_INFO, "this kernel has no MADV_FREE: only the library discards");
+        return false;
+    }
+    if (pages_are_pinned(start, pages * page_size())) {
+        span_note_pinned();
+        return false;
+    }
+    return pages > 0;
+}
+
+bool witness_offer(char *start, size_t pages, uint64_t spared, uint16_t *witnesses)
 {
     const size_t size = page_size();
     unsigned char resident[RESIDENCY_BATCH];
@@ -51,7 +68,7 @@ bool witness_offer(char *start, size_t pages, uint16_t *witnesses)
             memset(resident, 1, sizeof resident);
 
         enum treatment treatment = LEAVE;
-        if (resident[i % RESIDENCY_BATCH] & 1) {
+        if ((resident[i % RESIDENCY_BATCH] & 1) && !(i < 64 && (spared >> i & 1))) {
             witnesses[i] = find_witness(page, size);
             treatment = witnesses[i] ? OFFER : DROP;
         }
@@ -79,8 +96,11 @@ bool witness_take_back(char *start, size_t pages, const uint16_t *witnesses)
         /* Volatile, so that no compiler turns a write that changes nothing into a load. */
         volatile _Atomic uint64_t *const word =
             (volatile _Atomic uint64_t *)(void *)(start + witness_offset(i, size, witnesses[i]));
-        uint64_t value = atomic_load(word);
-        if (value == 0 || !atomic_compare_exchange_strong(word, &value, value))
+        /* The first swap only fetches the value. A load would do, but would make the processor
+         * mark the page twice, as read and then as written, and that is most of the cost. */
+        uint64_t value = 0;
+        if (atomic_compare_exchange_strong(word, &value, 0) ||
+            !atomic_compare_exchange_strong(word, &value, value))
             return false;
     }
     return true;

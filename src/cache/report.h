@@ -1,0 +1,17 @@
+/* Every cache's counters, for the channel. */
+#ifndef CACHE_REPORT_H
+#define CACHE_REPORT_H
+
+#include "base/statistics.h"
+
+struct cache_report {
+    uint64_t serial;  /* Tells caches of one name apart: 1 for the process's first, and so on. */
+    const char *name; /* Any bytes. It lasts until `visit` returns. */
+    uint64_t values[CACHE_STAT_COUNT];
+};
+
+/* Called under no lock. `visit` runs under the lock of the list of caches: it may only copy. */
+void cache_report_each(void (*visit)(const struct cache_report *report, void *context),
+                       void *context);
+
+#endif
