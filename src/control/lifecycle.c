@@ -11,6 +11,7 @@
 
 #include "base/environment.h"
 #include "base/log.h"
+#include "channel/server.h"
 #include "control/control.h"
 #include "control/shim.h"
 #include "heap/arena.h"
@@ -58,6 +59,7 @@ __attribute__((constructor(101))) static void start_up(void)
     if (environ && !getauxval(AT_SECURE))
         environment_load(environ);
     lock_settings_changed();
+    watcher_set_guest(&channel_server);
     threads_init();
     if (pthread_atfork(before_fork, after_fork_in_parent, after_fork_in_child) != 0)
         log_line(LOG_WARN, "cannot register fork handlers: a forked child must exec at once");

@@ -1,0 +1,138 @@
+/* Statistics for people to read. */
+#include <inttypes.h>
+
+#include "os/numbers.h"
+#include "reclaim/policy.h"
+#include "tool/survey.h"
+#include "tool/text.h"
+
+#define ROW "%-11s"
+
+static uint64_t counted(const struct reply *reply, enum counter counter)
+{
+    return reply->values[STAT_FIRST_COUNTER + counter];
+}
+
+static void print_setting(FILE *out, const struct reply *reply, enum setting setting)
+{
+    fprintf(out, "%s=", setting_info(setting)->name);
+    text_print(out, reply->settings[setting] ? reply->settings[setting] : "?", QUOTING_PLAIN);
+}
+
+static void print_threshold(FILE *out, const struct reply *reply)
+{
+    const uint64_t *const values = reply->values;
+    const uint64_t origin = values[STAT_THRESHOLD_SOURCE];
+    fprintf(out, ROW "%s, from ", "Threshold", text_size(survey_threshold(reply)).text);
+    if (origin == ORIGIN_CGROUP || origin == ORIGIN_MACHINE)
+        fprintf(out, "the room left %s (",
+                origin == ORIGIN_CGROUP ? "in the cgroup" : "on the machine");
+    else if (origin == ORIGIN_LIMIT)
+        fputs("the memory limit (", out);
+    else
+        fputs("the setting (", out);
+    print_setting(out, reply, SETTING_RSS_THRESHOLD);
+    fputs(")\n", out);
+    fprintf(out, ROW "%s available, of a limit of %s\n", "System",
+            text_size(values[STAT_AVAILABLE_BYTES]).text,
+            text_size(values[STAT_MEMORY_LIMIT]).text);
+}
+
+static void print_reclaims(FILE *out, const struct reply *reply)
+{
+    static const char *const causes[] = {"threshold", "system", "event", "failure", "request"};
+    fprintf(out, ROW, "Reclaims");
+    for (size_t i = 0; i < COUNT_OF(causes); i++)
+        fprintf(out, "%s%s %s", i ? ", " : "", causes[i],
+                text_count(counted(reply, (enum counter)(COUNTER_RECLAIMS_THRESHOLD + i))).text);
+    fprintf(out, "\n" ROW "%s purgeable, %s of freed heap\n", "Returned",
+            text_size(counted(reply, COUNTER_DISCARDED_BYTES)).text,
+            text_size(counted(reply, COUNTER_HEAP_PURGED_BYTES)).text);
+}
+
+void print_summary(FILE *out, const struct answer *answer)
+{
+    const struct reply *const reply = &answer->reply;
+    const uint64_t *const values = reply->values;
+    const uint64_t rss = values[STAT_RSS_BYTES], threshold = survey_threshold(reply);
+    fprintf(out, "%s" ROW "%d (", text_style(STYLE_HEADING), "Process", (int)answer->target.pid);
+    text_print(out, answer->target.command, QUOTING_PLAIN);
+    fprintf(out, ")%s\n", text_style(STYLE_NORMAL));
+
+    fprintf(out, ROW "%s%s%s", "RSS", text_style(text_style_of(rss, threshold)),
+            text_size(rss).text, text_style(STYLE_NORMAL));
+    if (threshold != NO_VALUE && threshold > 0)
+        fprintf(out, ", %s of the threshold", text_share(rss, threshold).text);
+    fputc('\n', out);
+    print_threshold(out, reply);
+    fprintf(out, ROW "%s locked, %s unlocked, %s offered\n", "Purgeable",
+            text_size(values[STAT_LOCKED_BYTES]).text, text_size(values[STAT_UNLOCKED_BYTES]).text,
+            text_size(values[STAT_OFFERED_BYTES]).text);
+    fprintf(out, ROW "%s live, %s freed but kept\n", "Heap",
+            text_size(values[STAT_HEAP_ALLOCATED_BYTES]).text,
+            text_size(values[STAT_HEAP_KEPT_BYTES]).text);
+    print_reclaims(out, reply);
+    fprintf(out, ROW "%s live; rebuilds %s, failed locks %s\n", "Regions",
+            text_count(values[STAT_REGIONS]).text,
+            text_count(counted(reply, COUNTER_REBUILDS)).text,
+            text_count(counted(reply, COUNTER_FAILED_LOCKS)).text);
+}
+
+/* In both tables the name comes last, where its width cannot upset the columns. */
+void print_caches(FILE *out, const struct reply *reply)
+{
+#define CACHE_COLUMNS "%10s %10s %11s %11s %8s %10s  "
+    if (reply->cache_count > 0)
+        fprintf(out, "\n%s" CACHE_COLUMNS "CACHE%s\n", text_style(STYLE_HEADING), "ENTRIES",
+                "MEMORY", "HITS", "MISSES", "HIT RATE", "EVICTED", text_style(STYLE_NORMAL));
+    for (size_t i = 0; i < reply->cache_count; i++) {
+        const struct reply_cache *const cache = &reply->caches[i];
+        const uint64_t hits = cache->values[CACHE_STAT_HITS];
+        const uint64_t misses = cache->values[CACHE_STAT_MISSES];
+        uint64_t evicted = 0;
+        for (size_t cause = CACHE_STAT_EVICTIONS_COUNT_LIMIT;
+             cause <= CACHE_STAT_EVICTIONS_DISCARDED; cause++)
+            evicted = saturating_add(evicted, cache->values[cause]);
+        fprintf(out, CACHE_COLUMNS, text_count(cache->values[CACHE_STAT_ENTRIES]).text,
+                text_size(cache->values[CACHE_STAT_MEMORY_BYTES]).text, text_count(hits).text,
+                text_count(misses).text, text_share(hits, saturating_add(hits, misses)).text,
+                text_count(evicted).text);
+        if (cache->name[0] == '\0')
+            fprintf(out, "(number %" PRIu64 ")", cache->serial);
+        text_print(out, cache->name, QUOTING_PLAIN);
+        fputc('\n', out);
+    }
+}
+
+static void print_list(FILE *out, const struct survey *survey)
+{
+#define LIST_COLUMNS "%7s %s%9s%s %9s %9s %9s %9s %9s "
+    fprintf(out, "%s" LIST_COLUMNS "COMMAND%s\n", text_style(STYLE_HEADING), "PID", "", "RSS", "",
+            "THRESHOLD", "LOCKED", "UNLOCKED", "OFFERED", "KEPT", text_style(STYLE_NORMAL));
+    for (size_t i = 0; i < survey->count; i++) {
+        const struct answer *const answer = &survey->answers[i];
+        const uint64_t *const values = answer->reply.values;
+        const uint64_t rss = values[STAT_RSS_BYTES], threshold = survey_threshold(&answer->reply);
+        fprintf(out, LIST_COLUMNS, text_count((uint64_t)answer->target.pid).text,
+                text_style(text_style_of(rss, threshold)), text_size(rss).text,
+                text_style(STYLE_NORMAL), text_size(threshold).text,
+                text_size(values[STAT_LOCKED_BYTES]).text,
+                text_size(values[STAT_UNLOCKED_BYTES]).text,
+                text_size(values[STAT_OFFERED_BYTES]).text,
+                text_size(values[STAT_HEAP_KEPT_BYTES]).text);
+        text_print(out, answer->target.command, QUOTING_PLAIN);
+        fputc('\n', out);
+    }
+}
+
+void print_plain(FILE *out, const struct survey *survey)
+{
+    if (survey->pid != EVERY_PROCESS) {
+        print_summary(out, survey->answers);
+        print_caches(out, &survey->answers->reply);
+    } else if (survey->count > 0) {
+        print_list(out, survey);
+    } else {
+        fputs("No process with a running reclaimer can be reached.\n", out);
+    }
+}

@@ -1,0 +1,66 @@
+/*
+ * Statistics in Prometheus's text format. node_exporter's textfile collector wants each metric's
+ * samples together, no two with the same labels, and no timestamps.
+ */
+#include <inttypes.h>
+
+#include "tool/survey.h"
+#include "tool/text.h"
+
+struct metric {
+    char name[96];
+    const char *meaning;
+    bool is_counter;
+    bool introduced;
+};
+
+static struct metric metric_for(const char *group, const struct statistic_info *info,
+                                bool is_counter)
+{
+    struct metric metric = {.meaning = info->meaning, .is_counter = is_counter};
+    (void)snprintf(metric.name, sizeof metric.name, "purgeable_%s%s%s", group, info->name,
+                   is_counter ? "_total" : "");
+    return metric;
+}
+
+/* `cache` is NULL for a metric of the process. */
+static void print_sample(FILE *out, struct metric *metric, const struct target *target,
+                         const struct reply_cache *cache, uint64_t value)
+{
+    if (value == NO_VALUE)
+        return;
+    if (!metric->introduced)
+        fprintf(out, "# HELP %s %s.\n# TYPE %s %s\n", metric->name, metric->meaning, metric->name,
+                metric->is_counter ? "counter" : "gauge");
+    metric->introduced = true;
+
+    fprintf(out, "%s{pid=\"%d\",command=\"", metric->name, (int)target->pid);
+    text_print(out, target->command, QUOTING_PROMETHEUS);
+    if (cache) {
+        fprintf(out, "\",serial=\"%" PRIu64 "\",cache=\"", cache->serial);
+        text_print(out, cache->name, QUOTING_PROMETHEUS);
+    }
+    fprintf(out, "\"} %" PRIu64 "\n", value);
+}
+
+void print_prometheus(FILE *out, const struct survey *survey)
+{
+    const struct answer *const answers = survey->answers;
+    for (enum statistic statistic = 0; statistic < STAT_COUNT; statistic++) {
+        struct metric metric =
+            metric_for("", statistic_info(statistic), statistic >= STAT_FIRST_COUNTER);
+        for (size_t i = 0; i < survey->count; i++)
+            print_sample(out, &metric, &answers[i].target, NULL,
+                         answers[i].reply.values[statistic]);
+    }
+    for (enum cache_statistic statistic = 0; statistic < CACHE_STAT_COUNT; statistic++) {
+        struct metric metric = metric_for("cache_", cache_statistic_info(statistic),
+                                          statistic >= CACHE_STAT_FIRST_COUNTER);
+        for (size_t i = 0; i < survey->count; i++) {
+            const struct reply *const reply = &answers[i].reply;
+            for (size_t j = 0; j < reply->cache_count; j++)
+                print_sample(out, &metric, &answers[i].target, &reply->caches[j],
+                             reply->caches[j].values[statistic]);
+        }
+    }
+}

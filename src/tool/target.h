@@ -1,0 +1,36 @@
+/* What /proc says about another process. */
+#ifndef TOOL_TARGET_H
+#define TOOL_TARGET_H
+
+#include <stdbool.h>
+#include <stddef.h>
+#include <sys/types.h>
+
+struct target {
+    pid_t pid;
+    pid_t inner_pid;  /* As its own pid namespace has it. */
+    uid_t user;       /* The effective one. */
+    char command[64]; /* Any bytes. */
+    pid_t thread;     /* The watcher or else another thread, since the first may have ended. */
+    bool has_watcher;
+    bool is_stopped;
+};
+
+/* Fails if there is no such process, or it has ended. A thread's id stands for its process. */
+bool target_read(pid_t pid, struct target *target);
+
+enum library_use {
+    LIBRARY_ABSENT,
+    LIBRARY_LOADED,
+    LIBRARY_UNKNOWN /* The caller may not see the mappings. */
+};
+
+enum library_use target_library_use(const struct target *target);
+
+/* Writes the path of `file` in the directory of the target's thread. */
+void target_path(const struct target *target, const char *file, char *path, size_t size);
+
+/* Calls `visit` on each pid in a directory of /proc, until it returns false. */
+void target_each_id(const char *directory, bool (*visit)(pid_t id, void *context), void *context);
+
+#endif
