@@ -1,23 +1,47 @@
 #include "os/cgroup.h"
 
+#include <errno.h>
 #include <stdio.h>
 #include <string.h>
 
-#include "os/file.h"
 #include "os/numbers.h"
 
 /* v1 spells "no limit" as the largest signed number of whole pages. */
 #define V1_UNLIMITED (UINT64_C(1) << 62)
 
+/* Names `file`, which starts with a slash, in the first `length` bytes of `directory`. */
+static const char *path_of(struct cgroup *cgroup, const char *directory, size_t length,
+                           const char *file)
+{
+    const size_t size = strlen(file) + 1;
+    if (length + size > sizeof cgroup->path)
+        return "";
+    memcpy(mempcpy(cgroup->path, directory, length), file, size);
+    return cgroup->path;
+}
+
 static const char *rooted(struct cgroup *cgroup, const char *path)
 {
-    (void)snprintf(cgroup->path, sizeof cgroup->path, "%s%s", cgroup->root, path);
-    return cgroup->path;
+    return path_of(cgroup, cgroup->root, strlen(cgroup->root), path);
+}
+
+static bool read_path(struct cgroup *cgroup, const char *path)
+{
+    if (file_reread(&cgroup->files, path, cgroup->text, sizeof cgroup->text))
+        return true;
+    cgroup->starved = cgroup->starved || errno == EMFILE || errno == ENFILE || errno == ENOMEM;
+    return false;
 }
 
 bool cgroup_read_text(struct cgroup *cgroup, const char *path)
 {
-    return file_read(rooted(cgroup, path), cgroup->text, sizeof cgroup->text);
+    return read_path(cgroup, rooted(cgroup, path));
+}
+
+/* A level is a prefix of the directory, given by its length. */
+static bool read_level_file(struct cgroup *cgroup, size_t level, const char *file)
+{
+    return read_path(cgroup, path_of(cgroup, cgroup->directory, level, file));
 }
 
 static bool lists_memory(const char *list)
@@ -32,8 +56,7 @@ static bool lists_memory(const char *list)
     }
 }
 
-/* Lines are "id:controllers:name". On a hybrid system, a v1 hierarchy with memory has the limits.
- */
+/* Lines are "id:controllers:name". On a hybrid system, v1 has the limits if it has memory. */
 static enum cgroup_version find_membership(char *text, const char **name)
 {
     enum cgroup_version version = CGROUP_NONE;
@@ -126,7 +149,8 @@ static void consider_mount(char *line, void *context)
 static bool locate(struct cgroup *cgroup)
 {
     const char *name = "";
-    if (!cgroup_read_text(cgroup, "/proc/self/cgroup"))
+    /* Once the main thread has ended, /proc/self/cgroup puts the process in the root of v1. */
+    if (!cgroup_read_text(cgroup, "/proc/thread-self/cgroup"))
         return false;
     const enum cgroup_version version = find_membership(cgroup->text, &name);
     if (version != cgroup->version || strcmp(name, cgroup->name) != 0) {
@@ -139,26 +163,24 @@ static bool locate(struct cgroup *cgroup)
             !file_each_line(rooted(cgroup, "/proc/thread-self/mountinfo"), cgroup->text,
                             sizeof cgroup->text, consider_mount, cgroup))
             cgroup->version = CGROUP_NONE;
+        /* Only the true root has this file. */
+        cgroup->hides_ancestors =
+            cgroup->version == CGROUP_V1 && cgroup->directory[0] != '\0' &&
+            !read_level_file(cgroup, cgroup->mount_length, "/cgroup.sane_behavior");
     }
     return cgroup->version != CGROUP_NONE && cgroup->directory[0] != '\0';
 }
 
-/* A level is a prefix of the directory, given by its length. */
-static bool read_level_file(struct cgroup *cgroup, size_t level, const char *file)
+/* UNLIMITED stands for "max". */
+static uint64_t parse_amount(const char *text)
 {
-    (void)snprintf(cgroup->path, sizeof cgroup->path, "%.*s/%s", (int)level, cgroup->directory,
-                   file);
-    return file_read(cgroup->path, cgroup->text, sizeof cgroup->text);
+    uint64_t number;
+    return text_number(&text, &number) && number < V1_UNLIMITED ? number : UNLIMITED;
 }
 
-/* UNLIMITED stands for "max" and for a file that is not there, as at the root. */
 static uint64_t read_level_number(struct cgroup *cgroup, size_t level, const char *file)
 {
-    const char *text = cgroup->text;
-    uint64_t number;
-    if (!read_level_file(cgroup, level, file) || !text_number(&text, &number))
-        return UNLIMITED;
-    return number >= V1_UNLIMITED ? UNLIMITED : number;
+    return read_level_file(cgroup, level, file) ? parse_amount(cgroup->text) : UNLIMITED;
 }
 
 static uint64_t field(const struct cgroup *cgroup, const char *key)
@@ -179,7 +201,7 @@ static uint64_t read_droppable(struct cgroup *cgroup, size_t level)
         [CGROUP_V1] = {"total_active_file", "total_inactive_file", "total_cache", "total_shmem"},
         [CGROUP_V2] = {"active_file", "inactive_file", "file", "shmem"},
     };
-    if (!read_level_file(cgroup, level, "memory.stat"))
+    if (!read_level_file(cgroup, level, "/memory.stat"))
         return 0;
     const enum cgroup_version version = cgroup->version;
     const uint64_t listed =
@@ -198,7 +220,7 @@ static void count_level(struct cgroup *cgroup, size_t level, uint64_t limit,
 
     /* Page cache that vanishes between two files must not look like use, hence the second read. */
     const char *const file =
-        cgroup->version == CGROUP_V2 ? "memory.current" : "memory.usage_in_bytes";
+        cgroup->version == CGROUP_V2 ? "/memory.current" : "/memory.usage_in_bytes";
     const uint64_t before = read_level_number(cgroup, level, file);
     const uint64_t droppable = read_droppable(cgroup, level);
     const uint64_t usage = min_u64(before, read_level_number(cgroup, level, file));
@@ -209,24 +231,37 @@ static void count_level(struct cgroup *cgroup, size_t level, uint64_t limit,
         memory->tightest = (struct pool){.limit = limit, .available = available};
 }
 
-static uint64_t read_limit(struct cgroup *cgroup, size_t level)
+/* Returns false if the level has no memory controller, as at the root of v2, or cannot be read. */
+static bool read_limit(struct cgroup *cgroup, size_t level, uint64_t *limit)
 {
-    if (cgroup->version == CGROUP_V1)
-        return read_level_number(cgroup, level, "memory.limit_in_bytes");
-    const uint64_t high = read_level_number(cgroup, level, "memory.high");
-    return min_u64(high, read_level_number(cgroup, level, "memory.max"));
+    const bool v2 = cgroup->version == CGROUP_V2;
+    if (!read_level_file(cgroup, level, v2 ? "/memory.max" : "/memory.limit_in_bytes"))
+        return false;
+    *limit = parse_amount(cgroup->text);
+    if (v2) {
+        *limit = min_u64(*limit, read_level_number(cgroup, level, "/memory.high"));
+    } else if (*limit != UNLIMITED && cgroup->directory[level] != '\0' &&
+               read_level_number(cgroup, level, "/memory.use_hierarchy") == 0) {
+        /* Older kernels let a group leave its children out of its limit. */
+        *limit = UNLIMITED;
+    }
+    return true;
 }
 
 struct cgroup_memory cgroup_read(struct cgroup *cgroup)
 {
     struct cgroup_memory memory = {.lowest_limit = UNLIMITED, .tightest = {UNLIMITED, UNLIMITED}};
+    cgroup->starved = false;
     if (!locate(cgroup))
         return memory;
-    memory.version = cgroup->version;
 
     size_t level = strlen(cgroup->directory);
     for (;;) {
-        count_level(cgroup, level, read_limit(cgroup, level), &memory);
+        uint64_t limit;
+        if (read_limit(cgroup, level, &limit)) {
+            memory.version = cgroup->version;
+            count_level(cgroup, level, limit, &memory);
+        }
         if (level <= cgroup->mount_length)
             break;
         while (--level > cgroup->mount_length && cgroup->directory[level] != '/') {
@@ -235,7 +270,7 @@ struct cgroup_memory cgroup_read(struct cgroup *cgroup)
 
     /* v1 also tells of a limit on an ancestor that the mount does not show. */
     uint64_t hidden;
-    if (cgroup->version == CGROUP_V1 && read_level_file(cgroup, level, "memory.stat") &&
+    if (cgroup->hides_ancestors && read_level_file(cgroup, level, "/memory.stat") &&
         text_field(cgroup->text, "hierarchical_memory_limit", &hidden) &&
         hidden < min_u64(memory.lowest_limit, V1_UNLIMITED))
         count_level(cgroup, level, hidden, &memory);

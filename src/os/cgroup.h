@@ -11,6 +11,8 @@
 #include <stddef.h>
 #include <stdint.h>
 
+#include "os/file.h"
+
 /* Memory that several processes draw on. `limit` is UNLIMITED if there is none or it is unknown. */
 struct pool {
     uint64_t limit;
@@ -27,16 +29,19 @@ struct cgroup {
     const char *root; /* Goes before every path: "" for the real system. */
 
     enum cgroup_version version;
-    char name[PATH_MAX];      /* The group as /proc/self/cgroup names it. */
+    char name[PATH_MAX];      /* The group as /proc names it. */
     char directory[PATH_MAX]; /* Where its files are, or "" if it is not mounted. */
     size_t mount_length;      /* How much of `directory` is the mount point. */
+    bool hides_ancestors;     /* v1: the mount starts below the root of the hierarchy. */
+    bool starved; /* The last reading lacked a descriptor or memory, and is incomplete. */
 
+    struct open_files files;
     char path[PATH_MAX + 64];
     char text[2 * PATH_MAX];
 };
 
 struct cgroup_memory {
-    enum cgroup_version version; /* CGROUP_NONE if no group could be read. */
+    enum cgroup_version version; /* CGROUP_NONE if no memory controller could be read. */
     uint64_t lowest_limit;
     struct pool tightest; /* The level with the least available. */
 };

@@ -6,6 +6,12 @@
 #include <string.h>
 #include <unistd.h>
 
+#include "os/numbers.h"
+#include "os/process.h"
+#include "os/sync.h"
+
+#define OPEN_FLAGS (O_RDONLY | O_CLOEXEC | O_NOCTTY | O_NONBLOCK)
+
 struct input {
     int descriptor;
     int cancel_state;
@@ -14,7 +20,7 @@ struct input {
 static bool input_open(struct input *input, const char *path)
 {
     pthread_setcancelstate(PTHREAD_CANCEL_DISABLE, &input->cancel_state);
-    input->descriptor = open(path, O_RDONLY | O_CLOEXEC | O_NOCTTY | O_NONBLOCK);
+    input->descriptor = open(path, OPEN_FLAGS);
     if (input->descriptor < 0)
         pthread_setcancelstate(input->cancel_state, NULL);
     return input->descriptor >= 0;
@@ -51,6 +57,62 @@ bool file_read(const char *path, char *buffer, size_t size)
     input_close(&input);
     buffer[length < 0 ? 0 : length] = '\0';
     return length >= 0;
+}
+
+/* FNV-1a. */
+static uint64_t hash_of(const char *path)
+{
+    uint64_t hash = UINT64_C(0xcbf29ce484222325);
+    for (; *path; path++)
+        hash = (hash ^ (unsigned char)*path) * UINT64_C(0x100000001b3);
+    return hash;
+}
+
+static void close_all(struct open_files *files)
+{
+    while (files->count > 0)
+        close(files->entries[--files->count].descriptor);
+}
+
+static int find_or_open(struct open_files *files, const char *path)
+{
+    /* What an earlier thread, or the parent's, left open went with its table. */
+    static THREAD_LOCAL const struct open_files *mine;
+    if (mine != files)
+        files->count = 0;
+    mine = files;
+
+    const uint64_t hash = hash_of(path);
+    for (size_t i = 0; i < files->count; i++) {
+        if (files->entries[i].path_hash == hash)
+            return files->entries[i].descriptor;
+    }
+    if (files->count == COUNT_OF(files->entries))
+        close_all(files);
+    const int descriptor = open(path, OPEN_FLAGS);
+    if (descriptor >= 0) {
+        files->entries[files->count].path_hash = hash;
+        files->entries[files->count++].descriptor = descriptor;
+    }
+    return descriptor;
+}
+
+bool file_reread(struct open_files *files, const char *path, char *buffer, size_t size)
+{
+    if (!process_thread_is_isolated())
+        return file_read(path, buffer, size);
+    const int descriptor = find_or_open(files, path);
+    if (descriptor < 0 && errno != EMFILE)
+        return false;
+    /* The kernel makes these files in one piece, so one read gets all. */
+    const ssize_t length = descriptor < 0 ? -1 : pread(descriptor, buffer, size - 1, 0);
+    if (length >= 0) {
+        buffer[length] = '\0';
+        return true;
+    }
+    /* Descriptors have run out, or the group was removed and may have been made again. */
+    close_all(files);
+    return file_read(path, buffer, size);
 }
 
 bool file_each_line(const char *path, char *buffer, size_t size,

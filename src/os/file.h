@@ -1,6 +1,6 @@
 /*
- * The kernel's small text files. Nothing here allocates, keeps a descriptor or is a cancellation
- * point, so it may run inside the program's malloc. errno is not kept.
+ * The kernel's small text files. Nothing here allocates, keeps a descriptor in the program's table
+ * or is a cancellation point, so it may run inside the program's malloc. errno is not kept.
  */
 #ifndef OS_FILE_H
 #define OS_FILE_H
@@ -11,6 +11,22 @@
 
 /* Reads as much of the file as fits, and ends it with a NUL. */
 bool file_read(const char *path, char *buffer, size_t size);
+
+/* Files that one isolated thread has left open. The caller synchronises. */
+struct open_files {
+    size_t count;
+    struct {
+        uint64_t path_hash;
+        int descriptor;
+    } entries[32];
+};
+
+/*
+ * As file_read, for a file that is read again and again. A thread with a descriptor table of its
+ * own leaves it open, which costs a third as much, and needs no memory from a cgroup that is out
+ * of it.
+ */
+bool file_reread(struct open_files *files, const char *path, char *buffer, size_t size);
 
 /* Calls `visit` on each line, without its newline. A line too long for `buffer` is passed over. */
 bool file_each_line(const char *path, char *buffer, size_t size,

@@ -2,9 +2,11 @@
 
 #include <errno.h>
 #include <fcntl.h>
+#include <linux/magic.h>
 #include <string.h>
 #include <sys/socket.h>
 #include <sys/stat.h>
+#include <sys/statfs.h>
 #include <sys/un.h>
 #include <unistd.h>
 
@@ -82,6 +84,20 @@ static struct pollfd open_watch(const char *path, const void *greeting, size_t s
     return watch;
 }
 
+static bool ends_with(const char *text, const char *end)
+{
+    return strlen(text) >= strlen(end) && strcmp(text + strlen(text) - strlen(end), end) == 0;
+}
+
+/* Without a trigger, such a file reports only an error. */
+static bool is_psi_file(const char *path)
+{
+    struct statfs filesystem;
+    return (ends_with(path, "/memory.pressure") || ends_with(path, "/pressure/memory")) &&
+           statfs(path, &filesystem) == 0 &&
+           (filesystem.f_type == CGROUP2_SUPER_MAGIC || filesystem.f_type == PROC_SUPER_MAGIC);
+}
+
 struct pollfd pressure_open(const char *path, const char *encoded)
 {
     unsigned char greeting[1024];
@@ -90,6 +106,8 @@ struct pollfd pressure_open(const char *path, const char *encoded)
         errno = EINVAL;
         return no_watch;
     }
+    if (size == 0 && is_psi_file(path))
+        return pressure_open_trigger(path);
     return open_watch(path, greeting, (size_t)size);
 }
 
@@ -98,6 +116,18 @@ struct pollfd pressure_open_trigger(const char *path)
     /* A tenth of the time spent stalled. Without privilege, the window is a multiple of 2 s. */
     static const char trigger[] = "some 200000 2000000";
     return open_watch(path, trigger, sizeof trigger);
+}
+
+/* Discards what is queued, so that a burst is one request. Returns as the first read did. */
+static ssize_t drain(int descriptor)
+{
+    char discarded[4096];
+    const ssize_t first = read(descriptor, discarded, sizeof discarded);
+    /* The limit is for a writer that never stops. */
+    for (int i = 0; first > 0 && i < 256 && read(descriptor, discarded, sizeof discarded) > 0;
+         i++) {
+    }
+    return first;
 }
 
 enum pressure_event pressure_consume(struct pollfd *watch)
@@ -109,8 +139,7 @@ enum pressure_event pressure_consume(struct pollfd *watch)
     if (seen == POLLPRI)
         return PRESSURE_STALL;
     if (watch->events == POLLIN) {
-        char discarded[4096];
-        const ssize_t length = read(watch->fd, discarded, sizeof discarded);
+        const ssize_t length = drain(watch->fd);
         if (length > 0)
             return PRESSURE_REQUEST;
         if (length < 0 && errno == EAGAIN)

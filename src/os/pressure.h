@@ -18,7 +18,8 @@ enum pressure_event {
 
 /*
  * Opens the PSI file, FIFO or socket at `path`, and writes it the Base64 text `encoded`, which may
- * be empty. On failure the watch's descriptor is -1 and errno is set.
+ * be empty: a PSI file then gets our own trigger. On failure the watch's descriptor is -1 and errno
+ * is set.
  */
 struct pollfd pressure_open(const char *path, const char *encoded);
 
