@@ -19,8 +19,17 @@ struct resident gauge_rss(void);
 /* Reads RSS, and the system if that reading is stale. */
 const struct view *gauge_read(uint64_t now, uint64_t incoming);
 
+/*
+ * Whether the latest view still stands, as it does for up to a second in a resting process that has
+ * had no page fault. Asking costs much less than reading RSS.
+ */
+bool gauge_is_still(uint64_t now);
+
 /* Makes the next gauge_read read the system. */
 void gauge_expire(void);
+
+/* For tests, before the threads start: reads the system, though not RSS, under `root`. */
+void gauge_set_root(const char *root);
 
 /* Writes the path of the cgroup's PSI file, if the process is in a v2 group. */
 bool gauge_pressure_file(char *path, size_t size);

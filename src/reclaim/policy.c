@@ -8,10 +8,8 @@
 #define FILL_BYTES_PER_NANOSECOND 4
 
 #define SHORTEST_SLEEP (2 * MILLISECOND)
-/* The longest sleeps of a quiet process that is right at each bound. The first keeps the response
- * under 100 ms; the second is longer because reading the system costs more. */
-#define QUIET_OWN_SLEEP (80 * MILLISECOND)
-#define QUIET_SYSTEM_SLEEP (250 * MILLISECOND)
+/* Reading the system costs more than reading RSS, so a still pool is read only this often. */
+#define QUIET_SYSTEM_AGE (250 * MILLISECOND)
 
 static const struct bound unbounded = {UNLIMITED, UNLIMITED};
 
@@ -144,18 +142,24 @@ bool policy_system_is_stale(const struct bounds *bounds, const struct readings *
     const uint64_t grown = saturating_sub(saturating_add(readings->rss.total, incoming), then);
     if (grown > saturating_sub(bounds->system.threshold, then) / 8)
         return true;
-    return age >= clamp_u64(time_to_fill(bounds->system, then),
-                            moving ? SHORTEST_SLEEP : QUIET_SYSTEM_SLEEP, SECOND);
+    /* If a neighbour takes the room of a resting process, the kernel helps itself. */
+    const uint64_t quiet_age = readings->resting ? SECOND : QUIET_SYSTEM_AGE;
+    return age >= clamp_u64(time_to_fill(bounds->system, then), moving ? SHORTEST_SLEEP : quiet_age,
+                            SECOND);
+}
+
+bool policy_pool_is_draining(const struct bounds *bounds, uint64_t rss, uint64_t available)
+{
+    const uint64_t room = saturating_sub(bounds->system.threshold, rss);
+    return saturating_sub(available, bounds->pool.available) > max_u64(room / 16, POLICY_TRICKLE);
 }
 
 uint64_t policy_sleep(const struct bounds *bounds, uint64_t rss, uint64_t previous, bool moving)
 {
-    const uint64_t own = time_to_fill(bounds->own, rss);
-    const uint64_t system = time_to_fill(bounds->system, rss);
-    const uint64_t longest =
-        min_u64(max_u64(own, QUIET_OWN_SLEEP), max_u64(system, QUIET_SYSTEM_SLEEP));
+    const uint64_t safe =
+        min_u64(time_to_fill(bounds->own, rss), time_to_fill(bounds->system, rss));
     const uint64_t least = moving ? SHORTEST_SLEEP : saturating_mul(previous, 2);
-    return clamp_u64(min_u64(own, system), max_u64(least, SHORTEST_SLEEP), longest);
+    return max_u64(safe, clamp_u64(least, SHORTEST_SLEEP, POLICY_QUIET_SLEEP));
 }
 
 bool backoff_allows(const struct backoff *backoff, uint64_t rss, uint64_t now)

@@ -11,8 +11,15 @@
 #define RECLAIM_POLICY_H
 
 #include "base/settings.h"
+#include "os/clock.h"
+#include "os/numbers.h"
 #include "os/process.h"
 #include "os/system.h"
+
+/* Memory that changes by no more than this between two looks counts as still. */
+#define POLICY_TRICKLE (256 * KIB)
+/* The longest sleep of a quiet process at its threshold. It keeps the response under 100 ms. */
+#define POLICY_QUIET_SLEEP (90 * MILLISECOND)
 
 struct preferences {
     struct value threshold;
@@ -31,6 +38,7 @@ struct readings {
     struct resident rss;
     struct system_memory system;
     struct resident rss_then; /* RSS when `system` was read, which is done less often. */
+    bool resting; /* The process has been idle for so long that its unlocked memory is on offer. */
 };
 
 /* Both are UNLIMITED if the bound does not apply. */
@@ -82,6 +90,9 @@ uint64_t policy_credit(const struct bounds *bounds, uint64_t rss);
 /* Whether the system must be read again, `age` nanoseconds after the last time. */
 bool policy_system_is_stale(const struct bounds *bounds, const struct readings *readings,
                             uint64_t incoming, uint64_t age, bool moving);
+
+/* Whether the pool has lost enough since it had `available` to be worth watching closely. */
+bool policy_pool_is_draining(const struct bounds *bounds, uint64_t rss, uint64_t available);
 
 /* The thread's next sleep. `moving` says that memory has changed since the `previous` one. */
 uint64_t policy_sleep(const struct bounds *bounds, uint64_t rss, uint64_t previous, bool moving);

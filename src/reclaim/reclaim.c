@@ -18,7 +18,7 @@
 #define RELEASE_ROUNDS 16
 #define TALLY_ROUNDS 6
 /* Regions count at their full size, so sparse ones free less RSS than they claim. */
-#define RSS_ROUNDS 4
+#define RSS_ROUNDS 32
 /* The background thread breaks a long offer off this often, to look at memory. */
 #define OFFER_SLICE (20 * MILLISECOND)
 
@@ -31,6 +31,7 @@ static _Alignas(64) pthread_mutex_t lock = PTHREAD_MUTEX_INITIALIZER;
 static struct tally tally;
 static struct backoff backoff;
 static uint64_t last_release;
+static bool wanting; /* The last look found RSS over a threshold. */
 
 static int enter(void)
 {
@@ -178,7 +179,8 @@ static struct decision look(const struct view *view, uint64_t incoming, uint64_t
 {
     const struct decision decision = policy_decide(&view->bounds, view->readings.rss, incoming);
     uint64_t rss = view->readings.rss.total;
-    if (decision.wanted > 0)
+    wanting = decision.wanted > 0;
+    if (wanting)
         rss = relieve(view, decision, incoming, now);
     else
         backoff = (struct backoff){0};
@@ -318,22 +320,30 @@ static uint64_t tend(uint64_t now, bool urgent)
     return period;
 }
 
-uint64_t reclaim_poll(void)
+/* The background thread's look. Updates `sleep`, the one before it, to the one after. */
+static struct decision look_and_plan(uint64_t now, uint64_t *sleep)
 {
-    static uint64_t sleep;
-    const int saved = enter();
-    const uint64_t now = stamp_advance();
     const struct view *const view = gauge_read(now, 0);
     /* Callbacks that are freeing objects get a moment to do so, or more would be evicted. */
     const bool patient = callbacks_are_unfinished() && now - last_release < 50 * MILLISECOND;
     const struct decision decision = patient ? (struct decision){0} : look(view, 0, now);
     /* While backing off, growth is no reason to hurry: there is nothing to give. */
     const bool moving = (view->last_movement == now && backoff.delay == 0) || last_release >= now;
-    sleep = policy_sleep(&view->bounds, view->readings.rss.total, sleep, moving || patient);
+    *sleep = policy_sleep(&view->bounds, view->readings.rss.total, *sleep, moving || patient);
+    return decision;
+}
+
+uint64_t reclaim_poll(void)
+{
+    static uint64_t sleep;
+    const int saved = enter();
+    const uint64_t now = stamp_advance();
+    const bool still = !wanting && sleep >= POLICY_QUIET_SLEEP && gauge_is_still(now);
+    const bool urgent = !still && look_and_plan(now, &sleep).urgent;
     leave(saved);
 
     threads_wake_messenger();
-    return min_u64(min_u64(sleep, tend(now, decision.urgent)), setting_duration(SETTING_INTERVAL));
+    return min_u64(min_u64(sleep, tend(now, urgent)), setting_duration(SETTING_INTERVAL));
 }
 
 /*
