@@ -1,0 +1,232 @@
+/* The reclaimer against its own threshold, on real memory. */
+#include <inttypes.h>
+#include <string.h>
+#include <sys/mman.h>
+#include <sys/resource.h>
+
+#include "heap/mallctl.h"
+#include "unit/system/stock.h"
+
+TestSuite(reclaimer, .timeout = 120, .init = leave_alone);
+
+/* The kernel's count of RSS lags a little, and the test's own code is paged in as it runs. */
+#define SLACK (2 * MIB)
+
+Test(reclaimer, the_least_recently_used_go_first)
+{
+    stock_add(8 * MIB);
+    /* Using them from last to first turns the order of age against that of address. */
+    for (size_t i = 0; i < stock_count; i++) {
+        purgeable_region *const region = stock[stock_count - 1 - i];
+        cr_assert(purgeable_region_lock(region));
+        purgeable_region_unlock(region);
+    }
+    for (size_t left = stock_count; left > 0; left--) {
+        while (stock_left() == left * STOCK_SIZE)
+            cr_assert_gt(purgeable_reclaim(1), 0);
+        cr_assert_eq(stock_left(), (left - 1) * STOCK_SIZE);
+        cr_assert(purgeable_region_is_discarded(stock[left - 1]), "region %zu", left - 1);
+    }
+}
+
+Test(reclaimer, what_is_cheap_to_rebuild_for_its_size_goes_first)
+{
+    purgeable_region *const dear = unlocked_region(64 * KIB, 1);
+    purgeable_region *const large = unlocked_region(16 * MIB, 2);
+    purgeable_region *const cheap = unlocked_region(64 * KIB, 3);
+    purgeable_region_set_rebuild_cost(dear, 10 * SECOND);
+    purgeable_region_set_rebuild_cost(large, 10 * SECOND);
+    purgeable_region_set_rebuild_cost(cheap, 1);
+    /* Their ages must differ by less than their costs do. */
+    purgeable_region *const by_age[] = {dear, large, cheap};
+    for (size_t i = 0; i < COUNT_OF(by_age); i++) {
+        cr_assert(purgeable_region_lock(by_age[i]));
+        purgeable_region_unlock(by_age[i]);
+    }
+    for (size_t gone = 1; gone <= COUNT_OF(by_age); gone++) {
+        while (statistic("discards") < gone)
+            cr_assert_gt(purgeable_reclaim(1), 0);
+        cr_assert(purgeable_region_is_discarded(by_age[COUNT_OF(by_age) - gone]));
+    }
+}
+
+Test(reclaimer, freed_heap_pages_go_before_any_region)
+{
+    skip_if_sanitized();
+    unsigned arena;
+    ssize_t never = -1;
+    cr_assert(mallctl_read("arenas.create", &arena, sizeof arena));
+    cr_assert(mallctl_arena(arena, "dirty_decay_ms", &never, sizeof never));
+    stock_add(8 * MIB);
+    char *const buffer = mallocx(24 * MIB, MALLOCX_ARENA(arena) | MALLOCX_TCACHE_NONE);
+    memset(buffer, 1, 24 * MIB);
+    dallocx(buffer, MALLOCX_TCACHE_NONE);
+
+    configure_number("rss_threshold", rss_bytes() - 8 * MIB);
+    stock_add(STOCK_SIZE);
+    cr_assert_geq(statistic("heap_purged_bytes"), 24 * MIB - SLACK);
+    assert_stock_lost(0);
+}
+
+Test(reclaimer, goes_down_to_the_target_and_no_further)
+{
+    skip_if_sanitized();
+    stock_add(32 * MIB);
+    const uint64_t target = rss_bytes() - 16 * MIB;
+    configure_number("rss_target", target);
+    configure_number("rss_threshold", target + 8 * MIB);
+    stock_add(STOCK_SIZE);
+    const uint64_t rss = rss_bytes();
+    cr_assert(rss > target - SLACK && rss < target + SLACK, "%" PRIu64 " for %" PRIu64, rss,
+              target);
+    cr_assert_eq(statistic("reclaims_threshold"), 1);
+    assert_stock_lost(statistic("discards"));
+}
+
+Test(reclaimer, sparse_regions_do_not_stop_it_short_of_the_target)
+{
+    skip_if_sanitized();
+    for (int i = 0; i < 64; i++) {
+        char *const sparse = purgeable_malloc(MIB);
+        *sparse = 1;
+        purgeable_unlock(sparse);
+    }
+    stock_add(16 * MIB);
+    const uint64_t threshold = rss_bytes() - 4 * MIB;
+    configure("rss_target", "100%");
+    configure_number("rss_threshold", threshold);
+    stock_add(STOCK_SIZE);
+    cr_assert_lt(rss_bytes(), threshold + SLACK);
+}
+
+Test(reclaimer, a_plain_mmap_over_the_threshold_is_answered)
+{
+    skip_if_sanitized();
+    configure("background", "on");
+    const uint64_t threshold = threshold_above(40 * MIB);
+    stock_add(32 * MIB);
+    cr_assert_eq(stock_left(), 32 * MIB);
+    (void)map_touched(20 * MIB);
+    cr_assert(EVENTUALLY(rss_bytes() <= threshold));
+    cr_assert_geq(stock_left(), 8 * MIB);
+}
+
+Test(reclaimer, with_no_thread_the_allocating_one_holds_the_threshold)
+{
+    skip_if_sanitized();
+    const size_t threads = thread_count();
+    const uint64_t threshold = threshold_above(24 * MIB);
+    reset_peak_rss();
+    stock_add(96 * MIB);
+    cr_assert_leq(peak_rss_bytes(), threshold + SLACK);
+    cr_assert_geq(rss_bytes(), threshold / 10 * 9 - SLACK);
+    cr_assert_eq(thread_count(), threads);
+    assert_stock_lost(statistic("discards"));
+}
+
+Test(reclaimer, room_is_made_before_a_large_allocation_is_touched)
+{
+    skip_if_sanitized();
+    const uint64_t threshold = threshold_above(32 * MIB);
+    stock_add(28 * MIB);
+    cr_assert(purgeable_malloc(16 * MIB));
+    cr_assert_leq(rss_bytes() + 16 * MIB, threshold);
+}
+
+Test(reclaimer, backs_off_while_locked_memory_alone_is_over_the_threshold)
+{
+    enum {
+        ALLOCATIONS = 2000
+    };
+    void *const locked = purgeable_malloc(8 * MIB);
+    pattern_fill(locked, 8 * MIB, 1);
+    configure("rss_threshold", "1M");
+    const uint64_t start = clock_now();
+    for (int i = 0; i < ALLOCATIONS; i++) {
+        void *const memory = purgeable_malloc(MIB);
+        cr_assert(memory);
+        purgeable_free(memory);
+    }
+    /* A slow run is owed more efforts, and so is one whose RSS a sanitizer makes grow. */
+    const uint64_t efforts = statistic("reclaims_threshold");
+    cr_assert_gt(efforts, 0);
+    cr_assert_lt(efforts, ALLOCATIONS / 20 + (clock_now() - start) / (100 * MILLISECOND));
+    cr_assert(pattern_holds(locked, 8 * MIB, 1));
+
+    configure("background", "on");
+    purgeable_unlock(locked);
+    cr_assert(EVENTUALLY(purgeable_is_discarded(locked)));
+}
+
+static void limit_address_space(uint64_t room)
+{
+    const struct rlimit limit = {status_field("VmSize") * KIB + room, RLIM_INFINITY};
+    REQUIRE(setrlimit(RLIMIT_AS, &limit) == 0);
+}
+
+static void be_refused(void *unused)
+{
+    (void)unused;
+    void *const locked = purgeable_malloc(MIB);
+    pattern_fill(locked, MIB, 1);
+    stock_add(8 * MIB);
+    limit_address_space(16 * MIB);
+    errno = 0;
+    REQUIRE(!purgeable_malloc(GIB) && errno == ENOMEM);
+    REQUIRE(stock_left() == 0 && statistic("reclaims_failure") == 2);
+    REQUIRE(pattern_holds(locked, MIB, 1));
+    REQUIRE(purgeable_malloc(4 * KIB));
+}
+
+Test(reclaimer, a_refused_allocation_discards_and_retries_before_it_fails)
+{
+    skip_if_sanitized();
+    cr_assert_eq(status_of_child(be_refused, NULL), 0);
+}
+
+static void unmap_ballast(purgeable_pressure cause, size_t shortfall, void *ballast)
+{
+    (void)shortfall;
+    REQUIRE(cause == PURGEABLE_PRESSURE_FAILURE && munmap(ballast, GIB) == 0);
+}
+
+static void be_refused_once(void *unused)
+{
+    (void)unused;
+    stock_add(MIB);
+    void *const ballast = mmap(NULL, GIB, PROT_NONE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
+    REQUIRE(purgeable_add_pressure_callback(unmap_ballast, ballast) == 0);
+    limit_address_space(16 * MIB);
+    REQUIRE(purgeable_malloc(256 * MIB));
+    REQUIRE(statistic("reclaims_failure") == 1);
+}
+
+Test(reclaimer, the_retry_succeeds_once_there_is_room)
+{
+    skip_if_sanitized();
+    cr_assert_eq(status_of_child(be_refused_once, NULL), 0);
+}
+
+static void start_late(void *unused)
+{
+    (void)unused;
+    const size_t threads = thread_count();
+    REQUIRE(statistic("background_thread") == 0);
+    const uint64_t before = stock_left();
+    stock_add(16 * MIB);
+    REQUIRE(thread_count() == threads + 1 && statistic("background_thread") == 1);
+    (void)threshold_above(4 * MIB);
+    (void)map_touched(8 * MIB);
+    REQUIRE(EVENTUALLY(stock_left() <= before + 12 * MIB));
+}
+
+Test(reclaimer, the_thread_starts_at_first_use_and_again_after_fork)
+{
+    skip_if_sanitized();
+    configure("background", "on");
+    start_late(NULL);
+    configure("rss_threshold", "off");
+    const uint64_t left = stock_left();
+    cr_assert_eq(status_of_child(start_late, NULL), 0);
+    cr_assert_geq(stock_left() + 8 * MIB, left);
+}
