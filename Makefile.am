@@ -30,6 +30,7 @@ libbase_la_SOURCES = \
 	src/os/cgroup.c src/os/cgroup.h \
 	src/os/clock.h \
 	src/os/file.c src/os/file.h \
+	src/os/latch.c src/os/latch.h \
 	src/os/numbers.h \
 	src/os/pages.c src/os/pages.h \
 	src/os/pressure.c src/os/pressure.h \
@@ -69,6 +70,25 @@ libcore_la_SOURCES = \
 	src/region/region.c src/region/region.h \
 	src/region/source.c src/region/source.h \
 	src/region/table.c src/region/table.h \
+	src/cache/build.c src/cache/build.h \
+	src/cache/cache.c src/cache/cache.h \
+	src/cache/directory.c src/cache/directory.h \
+	src/cache/entry.h \
+	src/cache/evict.c src/cache/evict.h \
+	src/cache/foreign.c src/cache/foreign.h \
+	src/cache/garbage.c src/cache/garbage.h \
+	src/cache/get.c src/cache/get.h \
+	src/cache/hash.c \
+	src/cache/index.c src/cache/index.h \
+	src/cache/list.c src/cache/list.h \
+	src/cache/notice.c src/cache/notice.h \
+	src/cache/pins.c src/cache/pins.h \
+	src/cache/policy.c src/cache/policy.h \
+	src/cache/queue.c src/cache/queue.h \
+	src/cache/report.c src/cache/report.h \
+	src/cache/segment.c src/cache/segment.h \
+	src/cache/source.c src/cache/source.h \
+	src/cache/store.c src/cache/store.h \
 	src/control/control.c src/control/control.h \
 	src/control/lifecycle.c \
 	src/control/shim.c src/control/shim.h

@@ -18,9 +18,14 @@ static size_t place_of(const struct reclaim_source *source)
     return index;
 }
 
+bool source_is_registered(const struct reclaim_source *source)
+{
+    return source_at(place_of(source)) == source;
+}
+
 void source_register(const struct reclaim_source *source)
 {
-    if (source_at(place_of(source)) == source)
+    if (source_is_registered(source))
         return;
     pthread_mutex_lock(&lock);
     const size_t index = place_of(source);

@@ -55,6 +55,8 @@ struct reclaim_source {
 /* Registering again does nothing. Call it before the source first takes a lock of its own. */
 void source_register(const struct reclaim_source *source);
 
+bool source_is_registered(const struct reclaim_source *source);
+
 /* Tells `observer` whether any source exists: now, and again before each is registered. */
 void source_observe(void (*observer)(bool any));
 

@@ -1,0 +1,253 @@
+#include "cache/evict.h"
+
+#include "cache/foreign.h"
+#include "cache/notice.h"
+#include "cache/queue.h"
+#include "heap/arena.h"
+#include "os/numbers.h"
+
+/* If every entry has been hit, a put would otherwise move the whole cache to evict one. */
+#define MOVES_FOR_ONE_EVICTION 128
+
+/* A live entry with its slot. */
+struct candidate {
+    struct spot spot;
+    uint64_t hash;
+    index_slot *slot;
+};
+
+static struct candidate identify(const purgeable_cache *cache, struct spot spot)
+{
+    const struct item item = entry_item(spot.entry);
+    const uint64_t hash = cache_hash(cache, item.key, item.key_size);
+    return (struct candidate){
+        spot, hash, index_locate(&cache->index, hash, segment_place(spot.segment, spot.entry))};
+}
+
+static void depart(purgeable_cache *cache, struct spot spot, purgeable_eviction reason)
+{
+    queue_count_out(cache, spot);
+    notice_departure(cache, spot, reason);
+}
+
+void evict_entry(purgeable_cache *cache, struct spot spot, uint64_t hash, index_slot *slot,
+                 purgeable_eviction reason)
+{
+    index_remove(&cache->index, hash, slot);
+    depart(cache, spot, reason);
+}
+
+void evict_if_discarded(purgeable_cache *cache, struct spot spot, purgeable_eviction reason)
+{
+    const struct item item = entry_item(spot.entry);
+    if (spot.entry->fate != FATE_LIVE || cache->keeps_discarded ||
+        foreign_can_rebuild(foreign_in(&item)))
+        return;
+    const struct candidate candidate = identify(cache, spot);
+    evict_entry(cache, spot, candidate.hash, candidate.slot, reason);
+}
+
+static void bury(purgeable_cache *cache, struct candidate victim, purgeable_eviction reason)
+{
+    index_bury(&cache->index, victim.hash, victim.slot,
+               policy_evict(&cache->policy, victim.spot.segment->queue));
+    depart(cache, victim.spot, reason);
+}
+
+/* The old copy stays readable for whoever holds it. Fails for lack of memory. */
+static bool move(purgeable_cache *cache, struct candidate moving, enum queue_name queue,
+                 uint32_t standing, unsigned hits)
+{
+    struct spot to = moving.spot;
+    if (to.segment->kind == PACKED) {
+        const struct item item = entry_item(moving.spot.entry);
+        to = queue_append(cache, queue, &item);
+        if (!to.entry)
+            return false;
+        to.entry->effort = moving.spot.entry->effort;
+        to.entry->laps = moving.spot.entry->laps;
+    } else {
+        queue_move_single(cache, queue, to.segment);
+    }
+    /* Relaxed: the slot publishes a copy, and for an entry in place it is only a heuristic. */
+    atomic_store_explicit(&to.entry->standing, standing, memory_order_relaxed);
+    index_repoint(moving.slot, segment_place(to.segment, to.entry), hits);
+    if (to.entry != moving.spot.entry) {
+        queue_count_in(cache, to);
+        queue_count_out(cache, moving.spot);
+    }
+    return true;
+}
+
+static bool keep(purgeable_cache *cache, struct candidate kept, unsigned turns)
+{
+    const int weight = standing_weight(atomic_load(&kept.spot.entry->standing));
+    kept.spot.entry->laps = (turns - 1) & 15U;
+    return move(cache, kept, MAIN, policy_enqueue(&cache->policy, MAIN, weight), 0);
+}
+
+int entry_price(const purgeable_cache *cache, uint8_t effort, size_t bytes)
+{
+    return cache->count_limit ? effort : effort - policy_logarithm(bytes);
+}
+
+static unsigned judge(purgeable_cache *cache, struct candidate head)
+{
+    const struct entry *const entry = head.spot.entry;
+    if (entry->effort && head.spot.segment->queue == MAIN)
+        policy_sample(&cache->policy, entry_price(cache, entry->effort, entry_size(entry)));
+    return policy_judge(&cache->policy, atomic_load(&entry->standing),
+                        slot_hits(atomic_load(head.slot)), entry->laps);
+}
+
+static bool is_over(uint64_t present, uint64_t more, uint64_t limit)
+{
+    return limit > 0 && saturating_add(present, more) > limit;
+}
+
+void evict_for_limits(purgeable_cache *cache, uint64_t entries, uint64_t cost)
+{
+    for (unsigned moves = 0; cache->live.entries > 0;) {
+        const bool over_count = is_over(cache->live.entries, entries, cache->count_limit);
+        if (!over_count && !is_over(cache->live.cost, cost, cache->cost_limit))
+            return;
+        const struct spot spot = queue_head(cache, policy_choose(&cache->policy, cache->lengths));
+        if (!spot.entry)
+            continue;
+        const struct candidate head = identify(cache, spot);
+        const unsigned turns = judge(cache, head);
+        if (turns > 0 && moves++ < MOVES_FOR_ONE_EVICTION && keep(cache, head, turns))
+            continue;
+        bury(cache, head,
+             over_count ? PURGEABLE_EVICTED_COUNT_LIMIT : PURGEABLE_EVICTED_COST_LIMIT);
+        moves = 0;
+    }
+}
+
+static void evict_segment(purgeable_cache *cache, struct segment *segment,
+                          purgeable_eviction reason)
+{
+    if (!cache->callback && segment->kind != FOREIGN) {
+        cache->evictions[reason] += segment->live.entries;
+    } else if (queue_open(cache, segment)) {
+        size_t offset = segment->head;
+        for (uint64_t left = segment->live.entries; left > 0;) {
+            struct entry *const entry = segment_entry(segment, offset);
+            offset += entry_size(entry);
+            if (entry->fate == FATE_LIVE) {
+                notice_departure(cache, (struct spot){segment, entry}, reason);
+                left--;
+            }
+        }
+    } else {
+        return;
+    }
+    queue_retire(cache, segment);
+}
+
+void evict_all(purgeable_cache *cache, purgeable_eviction reason)
+{
+    index_clear(&cache->index, &cache->garbage);
+    for (size_t name = 0; name < COUNT_OF(cache->queues); name++) {
+        const struct queue *const queue = &cache->queues[name];
+        while (!TAILQ_EMPTY(&queue->packed))
+            evict_segment(cache, TAILQ_FIRST(&queue->packed), reason);
+        while (!TAILQ_EMPTY(&queue->single))
+            evict_segment(cache, TAILQ_FIRST(&queue->single), reason);
+    }
+    /* No slot is left to sweep. */
+    cache->sweeps = max_u64(cache->sweeps, cache->sweeps_wanted);
+    cache->has_chores = true;
+}
+
+static uint64_t *held_place(const struct held *held, uint64_t hash)
+{
+    size_t place = hash & held->mask;
+    while (held->hashes[place] && held->hashes[place] != (hash | 1))
+        place = (place + 1) & held->mask;
+    return &held->hashes[place];
+}
+
+/* The first scan only counts. Refs that are taken between the two may not fit. */
+static void add_held(uint64_t place, uint64_t hash, void *context)
+{
+    (void)place;
+    struct held *const held = context;
+    if (held->hashes && held->count < held->mask)
+        *held_place(held, hash) = hash | 1;
+    held->count++;
+}
+
+struct held held_gather(const purgeable_cache *cache)
+{
+    struct held held = {0};
+    (void)pins_scan(cache->number, add_held, &held);
+    if (held.count == 0)
+        return held;
+    const size_t size = (size_t)4 << (64 - __builtin_clzll(held.count));
+    held = (struct held){.hashes = meta_alloc(size * sizeof *held.hashes), .mask = size - 1};
+    (void)pins_scan(cache->number, add_held, &held);
+    return held;
+}
+
+void held_free(const struct held *held)
+{
+    meta_free(held->hashes);
+}
+
+/* Whether evicting it would free nothing. */
+static bool is_pointless(struct candidate head, const struct foreign *foreign,
+                         const struct held *held)
+{
+    return (held->hashes && *held_place(held, head.hash)) ||
+           (foreign &&
+            (foreign->is_region || atomic_load(&foreign->empty) || head.spot.segment->notices > 0));
+}
+
+void evict_under_pressure(purgeable_cache *cache, struct squeeze *squeeze)
+{
+    const enum queue_name queue =
+        (squeeze->main_is_stuck || squeeze->ruthless) && cache->lengths[PROBATION] > 0
+            ? PROBATION
+            : policy_choose(&cache->policy, cache->lengths);
+    const struct spot spot = queue_head(cache, queue);
+    if (!spot.entry)
+        return;
+    const struct candidate head = identify(cache, spot);
+    const struct item item = entry_item(spot.entry);
+    const struct foreign *const foreign = item.foreign ? foreign_in(&item) : NULL;
+    const bool pointless = is_pointless(head, foreign, &squeeze->held);
+    const unsigned earned = judge(cache, head);
+    const unsigned turns = max_u64(squeeze->ruthless ? 0 : earned, pointless) & 15U;
+    squeeze->main_is_stuck = pointless && queue == MAIN;
+
+    if (turns > 0 && keep(cache, head, turns)) {
+        squeeze->moved += foreign && !pointless ? foreign->size : entry_size(spot.entry);
+        return;
+    }
+    squeeze->object_bytes += foreign ? foreign->size : 0;
+    if (foreign && foreign->type.discard_if_possible) {
+        (void)keep(cache, head, 1);
+        notice_discard_request(cache, spot);
+    } else {
+        bury(cache, head, PURGEABLE_EVICTED_PRESSURE);
+    }
+}
+
+bool evict_compact(purgeable_cache *cache)
+{
+    struct segment *const segment = queue_sparse_segment(cache);
+    if (!segment || !queue_open(cache, segment))
+        return segment != NULL;
+    for (size_t offset = segment->head; segment->live.entries > 0;) {
+        struct entry *const entry = segment_entry(segment, offset);
+        offset += entry_size(entry);
+        if (entry->fate != FATE_LIVE)
+            continue;
+        const struct candidate moving = identify(cache, (struct spot){segment, entry});
+        if (!move(cache, moving, segment->queue, atomic_load(&entry->standing),
+                  slot_hits(atomic_load(moving.slot))))
+            return false;
+    }
+    return true;
+}
