@@ -64,24 +64,38 @@ static bool heap_has_become_large(size_t bytes)
     struct heap_usage usage;
     if (!heap_measure(&usage))
         return true;
-    /* The request will probably reuse freed pages, if there are enough. */
-    const uint64_t size = saturating_add(usage.active, max_u64(usage.kept, bytes));
-    const uint64_t room = saturating_sub(large_heap_bytes(), size);
+    const uint64_t limit = large_heap_bytes();
+    const uint64_t room = saturating_sub(limit, saturating_add(usage.active, bytes));
     atomic_store(&growth_before_measuring, (int64_t)max_u64(room, MIB));
+    /* Freed pages that fit no request must not make a small heap large, nor pile up unwatched. */
+    if (room > 0 && usage.active + usage.kept > limit + limit / 2)
+        heap_purge();
     return room == 0;
+}
+
+/* With all three off, the reclaimer would only make system calls that a sandbox may forbid. */
+static bool reclaimer_has_work(void)
+{
+    return setting_is_on(SETTING_BACKGROUND) || setting_is_on(SETTING_RSS_THRESHOLD) ||
+           setting_is_on(SETTING_SYSTEM_PRESSURE);
 }
 
 void purgeable_shim_allocating(size_t bytes)
 {
     if (library_depth > 0 || !atomic_load(&attached) || bytes > SPAN_MAX)
         return;
-    if (!is_awake()) {
-        const int saved = errno;
-        if (heap_has_become_large(bytes))
-            atomic_store(&large, true);
-        errno = saved;
-    }
-    if (is_awake())
+    const int saved = errno;
+    /* A signal handler, or one of the program's extent hooks, may call malloc meanwhile. */
+    library_depth++;
+    /* Not at start-up, because the first call to jemalloc's controls is slow. */
+    heap_manage();
+    if (!is_awake() && heap_has_become_large(bytes))
+        atomic_store(&large, true);
+    if (!threads_are_watching())
+        heap_decay_if_due();
+    library_depth--;
+    errno = saved;
+    if (is_awake() && reclaimer_has_work())
         reclaim_admit_heap(bytes);
 }
 
@@ -105,12 +119,17 @@ void purgeable_shim_measure(struct heap_usage *usage)
 
 bool purgeable_shim_trim(void)
 {
+    /* One of the program's fork handlers may call this while ours hold every lock. */
+    if (library_depth > 0)
+        return false;
     const int saved = errno;
+    library_depth++;
     struct heap_usage usage;
     (void)mallctl("thread.tcache.flush", NULL, NULL, NULL, 0);
     (void)heap_measure(&usage);
     const size_t spans = span_purge();
     heap_purge();
+    library_depth--;
     errno = saved;
     return usage.kept + spans > 0;
 }
@@ -118,7 +137,6 @@ bool purgeable_shim_trim(void)
 void purgeable_shim_attach(void (*route)(bool in_use))
 {
     source_observe(route);
-    heap_manage();
     atomic_store(&attached, true);
 }
 

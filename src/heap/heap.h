@@ -2,8 +2,10 @@
  * The program's ordinary heap, as far as it is jemalloc's. Only freed pages are ever touched.
  * Any thread may call. errno is not kept.
  *
- * Under the shim, jemalloc's two decay stages carry out the settings: a freed page is offered to
- * the kernel by `offer_after`, and dropped by `heap_idle`.
+ * Under the shim, freed pages are offered to the kernel once they have been idle for
+ * `offer_after`, and dropped after `heap_idle`. jemalloc's own decay cannot do that: it starts at
+ * once and moves whole runs of pages, so a large buffer is gone in a fraction of the decay time.
+ * It is therefore stopped, and this module keeps the time.
  */
 #ifndef HEAP_HEAP_H
 #define HEAP_HEAP_H
@@ -11,14 +13,16 @@
 #include <stdbool.h>
 #include <stdint.h>
 
+#include "os/sync.h"
+
 /*
- * The shim's jemalloc options. The decay times are those of the default settings, each a
- * millisecond off, so that any other reading shows that the user has chosen their own. Without
- * oversize_threshold:0, jemalloc drops every buffer of 8 MiB or more as soon as it is freed.
+ * The shim's jemalloc options. The decay time is centuries, and not jemalloc's -1 for never, so
+ * that any other reading shows that the user has chosen their own. Without oversize_threshold:0,
+ * jemalloc drops every buffer of 8 MiB or more as soon as it is freed.
  */
-#define HEAP_DIRTY_DECAY_MS 999
-#define HEAP_MUZZY_DECAY_MS 8999
-#define HEAP_OPTIONS "dirty_decay_ms:999,muzzy_decay_ms:8999,oversize_threshold:0"
+#define HEAP_STOPPED_DECAY_MS 9000000000000
+#define HEAP_OPTIONS                                                                               \
+    "dirty_decay_ms:9000000000000,muzzy_decay_ms:9000000000000,oversize_threshold:0"
 
 struct heap_usage {
     uint64_t allocated; /* Live allocations. */
@@ -26,10 +30,10 @@ struct heap_usage {
     uint64_t kept;      /* Freed pages that are still resident or on offer. */
 };
 
-/* Says that the shim is loaded, which hands the decay times to the settings. */
+/* Says that the shim is loaded, which puts freed pages under the settings. May be repeated. */
 void heap_manage(void);
 
-/* Passes changes of `offer_after` and `heap_idle` on to jemalloc. */
+/* Makes the next heap_decay_if_due look at the heap. */
 void heap_settings_changed(void);
 
 /* Takes tens of microseconds and no system call. Fails if jemalloc keeps no statistics. */
@@ -41,7 +45,13 @@ void heap_purge(void);
 /* Offers every freed page to the kernel now. */
 void heap_offer(void);
 
-/* Lets decay catch up with the clock, which jemalloc otherwise does only inside malloc. */
+/* Offers or drops the pages whose time has come. Call it several times in each `offer_after`. */
 void heap_decay(void);
+
+/* As heap_decay, for any rate of calls. It never waits, and its only system call is madvise. */
+void heap_decay_if_due(void);
+
+/* The lock here comes after the callbacks' in the order, and only jemalloc's are taken under it. */
+void heap_fork(enum fork_phase phase);
 
 #endif

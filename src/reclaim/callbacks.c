@@ -6,6 +6,7 @@
 
 #include "base/log.h"
 #include "heap/arena.h"
+#include "heap/heap.h"
 #include "os/clock.h"
 #include "reclaim/source.h"
 #include "reclaim/thread.h"
@@ -181,4 +182,5 @@ void callbacks_fork(enum fork_phase phase)
             running = NULL;
     }
     mutex_fork(&lock, phase);
+    heap_fork(phase);
 }
