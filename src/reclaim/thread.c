@@ -31,9 +31,14 @@ static _Atomic pid_t owner;
 static pthread_key_t anchor;
 static atomic_bool anchor_ended;
 
-/* Written under the lock. The first two are 1 while the thread runs, and can be waited on. */
+struct presence {
+    _Atomic uint32_t runs; /* 1 while the thread runs. It can be waited on. */
+    _Atomic pid_t leaver;  /* The last thread to have left, which the kernel may still have. */
+};
+
+/* Written under the lock. */
 static pthread_mutex_t lock = PTHREAD_MUTEX_INITIALIZER;
-static _Atomic uint32_t watcher_runs, messenger_runs;
+static struct presence watcher, messenger;
 static _Atomic uint64_t retry_at = NEVER;
 
 static atomic_bool in_use;
@@ -54,15 +59,32 @@ static void ring_messenger(void)
 }
 
 /* A thread leaves under the lock, so that a start never counts on one that is about to go. */
-static bool may_leave(_Atomic uint32_t *runs)
+static bool may_leave(struct presence *presence)
 {
     pthread_mutex_lock(&lock);
     const bool leave = !wanted();
-    if (leave)
-        atomic_store(runs, 0);
+    if (leave) {
+        atomic_store(&presence->leaver, gettid());
+        atomic_store(&presence->runs, 0);
+    }
     pthread_mutex_unlock(&lock);
-    futex_wake_all(runs);
+    futex_wake_all(&presence->runs);
     return leave;
+}
+
+/*
+ * Until the kernel has let go of a thread, which is later than pthread_join would return, unshare
+ * fails. Worse, the watcher could be the last thread, and flush stdout with no descriptors. The
+ * wait has a limit because a debugger can hold a thread back.
+ */
+static void wait_until_stopped(const struct presence *presence)
+{
+    while (!wanted() && atomic_load(&presence->runs))
+        futex_wait(&presence->runs, 1);
+    const pid_t leaver = atomic_load(&presence->leaver);
+    const struct timespec pause = clock_timespec(100 * MICROSECOND);
+    for (int i = 0; i < 10000 && leaver && tgkill(getpid(), leaver, 0) == 0; i++)
+        nanosleep(&pause, NULL);
 }
 
 static void *watcher_main(void *unused)
@@ -73,7 +95,7 @@ static void *watcher_main(void *unused)
     (void)process_isolate_thread();
     do
         watcher_run();
-    while (!may_leave(&watcher_runs));
+    while (!may_leave(&watcher));
     ring_messenger();
     return unused;
 }
@@ -89,8 +111,11 @@ static void *messenger_main(void *unused)
         if (atomic_load(&program_ended))
             exit(0);
         callbacks_deliver();
-        if (!wanted() && !atomic_load(&watcher_runs) && may_leave(&messenger_runs))
-            return unused;
+        if (!wanted() && !atomic_load(&watcher.runs)) {
+            wait_until_stopped(&watcher);
+            if (may_leave(&messenger))
+                return unused;
+        }
         futex_wait(&messenger_bell, bell);
     }
 }
@@ -122,9 +147,9 @@ static bool spawn_all(void)
 {
     /* Once the anchor has gone, a watcher with no messenger would keep the process alive. */
     if (atomic_load(&anchor_ended))
-        return spawn(messenger_main, &messenger_runs) && spawn(watcher_main, &watcher_runs);
-    return spawn(watcher_main, &watcher_runs) &&
-           (!atomic_load(&callbacks_exist) || spawn(messenger_main, &messenger_runs));
+        return spawn(messenger_main, &messenger.runs) && spawn(watcher_main, &watcher.runs);
+    return spawn(watcher_main, &watcher.runs) &&
+           (!atomic_load(&callbacks_exist) || spawn(messenger_main, &messenger.runs));
 }
 
 static void start_now(void)
@@ -163,7 +188,7 @@ bool threads_are_in_use(void)
 
 bool threads_are_watching(void)
 {
-    return atomic_load(&watcher_runs);
+    return atomic_load(&watcher.runs);
 }
 
 void threads_need_messenger(void)
@@ -175,40 +200,39 @@ void threads_need_messenger(void)
 
 void threads_wake_messenger(void)
 {
-    if (callbacks_are_waiting() && atomic_load(&messenger_runs))
+    if (callbacks_are_waiting() && atomic_load(&messenger.runs))
         ring_messenger();
-}
-
-static void wait_until_stopped(const _Atomic uint32_t *runs)
-{
-    while (!wanted() && atomic_load(runs))
-        futex_wait(runs, 1);
 }
 
 void threads_settings_changed(void)
 {
     if (!atomic_load(&in_use))
         return;
+    const int saved = errno;
+    int cancel_state;
+    pthread_setcancelstate(PTHREAD_CANCEL_DISABLE, &cancel_state);
     /* A thread that the watcher made would inherit its descriptor table. */
     if (!process_thread_is_isolated())
         start_now();
     watcher_wake();
     ring_messenger();
-    futex_wake_all(&watcher_runs);
-    futex_wake_all(&messenger_runs);
+    futex_wake_all(&watcher.runs);
+    futex_wake_all(&messenger.runs);
     if (!on_library_thread) {
-        wait_until_stopped(&watcher_runs);
-        wait_until_stopped(&messenger_runs);
+        wait_until_stopped(&watcher);
+        wait_until_stopped(&messenger);
     }
+    pthread_setcancelstate(cancel_state, NULL);
+    errno = saved;
 }
 
 bool threads_keep_watching(void)
 {
-    if (atomic_load(&anchor_ended) && atomic_load(&messenger_runs)) {
+    if (atomic_load(&anchor_ended) && atomic_load(&messenger.runs)) {
         uint64_t live;
         if (!process_count_threads(&live)) {
             atomic_store(&retired, true);
-        } else if (live == 2 && atomic_load(&messenger_runs)) {
+        } else if (live == 2 && atomic_load(&messenger.runs)) {
             atomic_store(&program_ended, true);
             ring_messenger();
         }
@@ -221,7 +245,7 @@ static void on_anchor_end(void *unused)
     (void)unused;
     atomic_store(&anchor_ended, true);
     threads_settings_changed();
-    if (atomic_load(&watcher_runs) && !atomic_load(&messenger_runs)) {
+    if (atomic_load(&watcher.runs) && !atomic_load(&messenger.runs)) {
         atomic_store(&retired, true);
         threads_settings_changed();
     }
@@ -247,8 +271,10 @@ void threads_fork(enum fork_phase phase)
         library_depth++;
     if (phase == FORK_CHILD) {
         /* Starting at once would break a child that forked in order to call unshare. */
-        atomic_store(&watcher_runs, 0);
-        atomic_store(&messenger_runs, 0);
+        atomic_store(&watcher.runs, 0);
+        atomic_store(&messenger.runs, 0);
+        atomic_store(&watcher.leaver, 0);
+        atomic_store(&messenger.leaver, 0);
         atomic_store(&retry_at, NEVER);
         atomic_store(&in_use, false);
         atomic_store(&retired, false);
