@@ -64,17 +64,31 @@ __attribute__((noinline)) static void *malloc_slowly(size_t size)
     return malloc_carefully(size);
 }
 
-/* Relaxed, here and in free: whatever hands a purgeable pointer over also orders the new route. */
-EXPORT void *malloc(size_t size)
+/* Relaxed, here and below: whatever hands a purgeable pointer over also orders the new route. */
+static inline void *allocate(size_t size)
 {
     if (countdown_expires(size))
         return malloc_slowly(size);
     return atomic_load_explicit(&malloc_route, memory_order_relaxed)(size);
 }
 
-EXPORT void free(void *ptr)
+static inline void deallocate(void *ptr)
 {
     atomic_load_explicit(&free_route, memory_order_relaxed)(ptr);
+}
+
+/*
+ * A program may build its own malloc and free on the __libc_ names. So, as in glibc, only
+ * reallocarray and the sized frees call other functions by their public names.
+ */
+EXPORT void *malloc(size_t size)
+{
+    return allocate(size);
+}
+
+EXPORT void free(void *ptr)
+{
+    deallocate(ptr);
 }
 
 EXPORT void *calloc(size_t count, size_t size)
@@ -102,9 +116,9 @@ static void count_resize(const void *ptr, size_t size)
 EXPORT void *realloc(void *ptr, size_t size)
 {
     if (!ptr)
-        return malloc(size);
+        return allocate(size);
     if (size == 0) {
-        free(ptr);
+        deallocate(ptr);
         return NULL;
     }
     if (is_purgeable(ptr))
@@ -113,6 +127,9 @@ EXPORT void *realloc(void *ptr, size_t size)
     void *memory = BACKEND(realloc)(ptr, size);
     for (unsigned attempt = 0; !memory && purgeable_shim_failed(size, attempt); attempt++)
         memory = BACKEND(realloc)(ptr, size);
+    /* jemalloc's realloc fails without saying why. */
+    if (!memory)
+        errno = ENOMEM;
     return memory;
 }
 
@@ -133,7 +150,7 @@ static void *allocate_aligned(size_t alignment, size_t size)
 {
     /* Every size class of 16 bytes or more is aligned to 16. */
     if (alignment <= 16)
-        return malloc(max_u64(size, alignment));
+        return allocate(max_u64(size, alignment));
     if (countdown_expires(size))
         countdown_report(size);
     const int flags = MALLOCX_LG_ALIGN(__builtin_ctzl(alignment));
