@@ -1,0 +1,95 @@
+"""The measurements, each printed as: | what | result | target | yes or **no** |"""
+import os
+import tempfile
+import time
+from collections.abc import Callable, Mapping
+from functools import partial
+from pathlib import Path
+from statistics import median
+
+import spike
+from allocators import ALL, BUILD, GLIBC, JEMALLOC, MIB, OTHERS, OURS, Allocator, interleave, run
+from workloads import WORKLOADS
+
+Figures = Mapping[Allocator, float]
+LEVEL = 1.05  # Times that are this close count as level.
+
+
+def row(what: str, figures: Figures, form: str, remark: str, target: str, met: bool) -> None:
+    rivals = ", ".join(f"{each.name} {form.format(figures[each])}" for each in ALL[1:])
+    print(f"| {what} | {form.format(figures[OURS])}, {remark} ({rivals}) | {target} |",
+          "yes |" if met else "**no** |", flush=True)
+
+
+def against_jemalloc(figures: Figures) -> tuple[float, str]:
+    ratio = figures[OURS] / figures[JEMALLOC]
+    return ratio, f"{ratio:.2f}× jemalloc"
+
+
+def loop(name: str, rounds: int) -> Figures:
+    """Other work on the machine only ever adds time, so the fastest run is the truest."""
+    command = [str(BUILD / "tests/bench/shim/loops"), name]
+    samples = interleave(rounds, lambda allocator: float(run(allocator, command).output))
+    return {allocator: min(figures) for allocator, figures in samples.items()}
+
+
+def pairs() -> None:
+    times = loop("pairs", 6)
+    ratio, remark = against_jemalloc(times)
+    row("64 B malloc + free", times, "{:.2f} ns", remark, "≤ 1.2× jemalloc, and faster than glibc",
+        ratio <= 1.2 and times[OURS] < times[GLIBC])
+
+
+def churn() -> None:
+    times = loop("churn", 5)
+    gain = min(times[GLIBC], times[JEMALLOC]) / times[OURS]
+    row("Churn of touched 1–64 MiB buffers", times, "{:.2f} s",
+        f"{gain:.1f}× as fast as the better of glibc and jemalloc",
+        "≥ 3× glibc and jemalloc, and within 5% of the best of the rest",
+        gain >= 3 and times[OURS] <= LEVEL * min(times[other] for other in OTHERS))
+
+
+def drop() -> None:
+    sizes = {allocator: spike.trace(allocator, 1).final_bytes / MIB for allocator in ALL}
+    ratio = sizes[OURS] / min(sizes[rival] for rival in ALL[1:])
+    row(f"RSS 1 s after python3 drops 99% of 1 GB, threshold {spike.THRESHOLD_MIB}M", sizes,
+        "{:.0f} MiB", f"{ratio:.2f}× the best of the rest", "the lowest of all", ratio < 1)
+
+
+def workload(name: str) -> None:
+    what, prepare = WORKLOADS[name]
+    with tempfile.TemporaryDirectory() as scratch:
+        command = prepare(Path(scratch))
+        runs = interleave(5, lambda allocator: run(allocator, command))
+    if len({each.output for samples in runs.values() for each in samples}) != 1:
+        raise SystemExit(f"{name} gave different output under different allocators")
+
+    times = {allocator: min(each.seconds for each in runs[allocator]) for allocator in ALL}
+    ratio, remark = against_jemalloc(times)
+    row(f"{what}: time", times, "{:.2f} s", remark + (", a gain" if ratio < 1 / LEVEL else ""),
+        "≤ 1.05× jemalloc", ratio <= 1.05)
+    peaks = {allocator: median(each.peak_bytes for each in runs[allocator]) / MIB
+             for allocator in ALL}
+    ratio, remark = against_jemalloc(peaks)
+    row(f"{what}: peak RSS", peaks, "{:.0f} MiB", remark, "≤ 1.3× jemalloc", ratio <= 1.3)
+
+
+def start() -> None:
+    def milliseconds(allocator: Allocator) -> float:
+        environment = allocator.environment()
+        began = time.perf_counter()
+        os.waitpid(os.posix_spawn("/bin/true", ["true"], environment), 0)
+        return (time.perf_counter() - began) * 1000
+
+    times = {each: median(samples) for each, samples in interleave(300, milliseconds).items()}
+    ratio, remark = against_jemalloc(times)
+    row("Starting /bin/true", times, "{:.2f} ms", remark, "≤ 1.2× jemalloc", ratio <= 1.2)
+
+
+BENCHMARKS: dict[str, Callable[[], None]] = {
+    "pairs": pairs,
+    "churn": churn,
+    "drop": drop,
+    **{name: partial(workload, name) for name in WORKLOADS},
+    "start": start,
+}

@@ -1,0 +1,119 @@
+/* A program that uses libpurgeable itself. */
+#include <fcntl.h>
+#include <sched.h>
+#include <sys/auxv.h>
+
+#include "scenario.h"
+
+SCENARIO(malloc_is_glibcs)
+{
+    REQUIRE(comes_from("malloc", "/libc.so") && comes_from("free", "/libc.so"));
+    purgeable_free(purgeable_malloc(MIB));
+    const size_t before = mallinfo2().uordblks;
+    void *const block = malloc(64 * KIB);
+    REQUIRE(mallinfo2().uordblks >= before + 64 * KIB);
+    free(block);
+}
+
+SCENARIO(plain_calls_take_purgeable_pointers)
+{
+    char *block = purgeable_malloc(100000);
+    REQUIRE(block && malloc_usable_size(block) == 100000);
+    pattern_fill(block, 100000, 1);
+    block = realloc(block, 3 * MIB);
+    REQUIRE(block && purgeable_region_of(block) && pattern_holds(block, 100000, 1));
+    REQUIRE(malloc_usable_size(block) == 3 * MIB && statistic("regions") == 1);
+    free(block);
+
+    for (int discarded = 0; discarded < 2; discarded++) {
+        block = purgeable_malloc(1);
+        purgeable_unlock(block);
+        REQUIRE(!discarded || purgeable_discard(block));
+        free(block);
+    }
+    REQUIRE(statistic("regions") == 0 && statistic("misuses") == 0);
+}
+
+SCENARIO(adopted_buffer_goes_back_to_malloc)
+{
+    purgeable_region *const region = purgeable_region_adopt(valloc(8 * MIB), 8 * MIB, free);
+    REQUIRE(region && statistic("heap_allocated_bytes") >= 8 * MIB);
+    purgeable_region_destroy(region);
+    REQUIRE(statistic("heap_allocated_bytes") < 8 * MIB && statistic("misuses") == 0);
+}
+
+/* Were there two instances, the shim's would not know this one's threshold or its region. */
+SCENARIO(malloc_discards_unlocked_memory)
+{
+    configure("background", "off");
+    configure("rss_threshold", "64M");
+    purgeable_region *const region = unlocked_region(32 * MIB, 1);
+    REQUIRE(!purgeable_region_is_discarded(region));
+    void *const block = malloc(48 * MIB);
+    REQUIRE(block && purgeable_region_is_discarded(region));
+    free(block);
+}
+
+static void write_to_descriptor(purgeable_pressure cause, size_t shortfall, void *descriptor)
+{
+    (void)cause;
+    (void)shortfall;
+    REQUIRE(write(*(int *)descriptor, "!", 1) == 1 || errno == EAGAIN);
+}
+
+/* The pipe is made after the threads, and the main thread makes no call that could deliver. */
+SCENARIO(callbacks_have_the_programs_descriptors)
+{
+    static int ends[2];
+    char byte;
+    start_reclaimer();
+    REQUIRE(purgeable_add_pressure_callback(write_to_descriptor, &ends[1]) == 0);
+    REQUIRE(pipe2(ends, O_NONBLOCK) == 0);
+    configure("rss_threshold", "32M");
+    (void)map_touched(32 * MIB);
+    REQUIRE(EVENTUALLY(read(ends[0], &byte, 1) == 1));
+}
+
+SCENARIO(background_goes_off_and_on)
+{
+    for (int round = 0; round < 300; round++) {
+        enlarge_heap();
+        configure("background", "on");
+        REQUIRE(thread_count() == 2 && statistic("background_thread") == 1);
+        configure("background", "off");
+        REQUIRE(thread_count() == 1 && statistic("background_thread") == 0);
+    }
+}
+
+SCENARIO(unshare_after_background_goes_off)
+{
+    need_user_namespaces();
+    start_reclaimer();
+    REQUIRE(unshare(CLONE_NEWUSER) == -1 && errno == EINVAL);
+    configure("background", "off");
+    REQUIRE(unshare(CLONE_NEWUSER) == 0);
+}
+
+SCENARIO(pthread_exit_after_background_goes_off)
+{
+    start_reclaimer();
+    printf("buffered\n");
+    configure("background", "off");
+    pthread_exit(NULL);
+}
+
+SCENARIO(heap_idle_changes_at_run_time)
+{
+    configure("heap_idle", "off");
+    spike(48 * MIB);
+    REQUIRE(rss_bytes() > 48 * MIB);
+    configure("heap_idle", "50ms");
+    REQUIRE(EVENTUALLY(rss_bytes() < 24 * MIB));
+}
+
+SCENARIO(print_privilege_and_threshold)
+{
+    char threshold[32];
+    REQUIRE(purgeable_setting("rss_threshold", threshold, sizeof threshold) == 0);
+    printf("%lu %s\n", getauxval(AT_SECURE), threshold);
+}

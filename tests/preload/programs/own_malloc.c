@@ -1,0 +1,52 @@
+/* A program whose own malloc puts a header on what it gets from glibc's inner names. */
+#include "scenario.h"
+
+void *__libc_calloc(size_t count, size_t size);
+void *__libc_realloc(void *ptr, size_t size);
+void *__libc_memalign(size_t alignment, size_t size);
+void __libc_free(void *ptr);
+
+#define HEADER 16
+#define MARK 0x5a
+
+static void *mark(char *block)
+{
+    return block ? (char *)memset(block, MARK, HEADER) + HEADER : NULL;
+}
+
+static void *unmark(void *ptr)
+{
+    char *const block = ptr ? (char *)ptr - HEADER : NULL;
+    REQUIRE(!block || block[0] == MARK);
+    return block;
+}
+
+void *malloc(size_t size)
+{
+    return mark(__libc_memalign(HEADER, size + HEADER));
+}
+
+void *calloc(size_t count, size_t size)
+{
+    return mark(__libc_calloc(1, count * size + HEADER));
+}
+
+void *realloc(void *ptr, size_t size)
+{
+    return mark(__libc_realloc(unmark(ptr), size + HEADER));
+}
+
+void free(void *ptr)
+{
+    __libc_free(unmark(ptr));
+}
+
+SCENARIO(inner_names_do_not_call_back)
+{
+    free(strdup("through the program's malloc"));
+    free(reallocarray(NULL, 10, 10));
+    void *const block = __libc_realloc(NULL, 100);
+    REQUIRE(block && malloc_usable_size(block) >= 100 && !__libc_realloc(block, 0));
+    spike(48 * MIB);
+    REQUIRE(thread_count() == 2);
+}

@@ -1,0 +1,150 @@
+#include "scenario.h"
+
+#include <dlfcn.h>
+#include <glob.h>
+#include <sched.h>
+#include <sys/wait.h>
+
+static struct {
+    const char *name;
+    void (*run)(void);
+} scenarios[128];
+static size_t scenario_count;
+
+void scenario_add(const char *name, void (*run)(void))
+{
+    REQUIRE(scenario_count < COUNT_OF(scenarios));
+    scenarios[scenario_count].name = name;
+    scenarios[scenario_count++].run = run;
+}
+
+void skip(const char *reason)
+{
+    fprintf(stderr, "%s\n", reason);
+    _exit(77);
+}
+
+static const char *file_of(const char *symbol)
+{
+    Dl_info info;
+    return dladdr(dlsym(RTLD_DEFAULT, symbol), &info) ? info.dli_fname : "";
+}
+
+bool comes_from(const char *symbol, const char *name)
+{
+    return strstr(file_of(symbol), name) != NULL;
+}
+
+char *touched(size_t size)
+{
+    char *const block = malloc(size);
+    REQUIRE(block);
+    return memset(block, 1, size);
+}
+
+void spike(size_t bytes)
+{
+    void *chain = NULL;
+    for (size_t held = 0; held < bytes; held += 256 * KIB) {
+        void **const block = (void **)touched(256 * KIB);
+        *block = chain;
+        chain = block;
+    }
+    while (chain) {
+        void *const next = *(void **)chain;
+        free(chain);
+        chain = next;
+    }
+}
+
+void enlarge_heap(void)
+{
+    free(malloc(40 * MIB));
+}
+
+/* The watcher has settled once it has opened its pipe, whose second end is descriptor 5. */
+static bool is_watching(void)
+{
+    glob_t names;
+    bool found = false;
+    REQUIRE(glob("/proc/self/task/*/comm", 0, NULL, &names) == 0);
+    for (size_t i = 0; i < names.gl_pathc && !found; i++) {
+        char name[32] = "", path[64];
+        FILE *const file = fopen(names.gl_pathv[i], "re");
+        if (!file)
+            continue;
+        snprintf(path, sizeof path, "%.*sfd/5", (int)strlen(names.gl_pathv[i]) - 4,
+                 names.gl_pathv[i]);
+        found = fgets(name, sizeof name, file) && strcmp(name, "purgeable\n") == 0 &&
+                access(path, F_OK) == 0;
+        fclose(file);
+    }
+    globfree(&names);
+    return found;
+}
+
+void start_reclaimer(void)
+{
+    enlarge_heap();
+    REQUIRE(EVENTUALLY(is_watching()));
+}
+
+static void *spike_forever(void *unused)
+{
+    for (;;)
+        spike(12 * MIB);
+    return unused;
+}
+
+void keep_reclaiming(void)
+{
+    start_reclaimer();
+    pthread_t thread;
+    REQUIRE(pthread_create(&thread, NULL, spike_forever, NULL) == 0);
+}
+
+uint64_t thread_count(void)
+{
+    return status_field("Threads");
+}
+
+uint64_t lazy_free_bytes(void)
+{
+    FILE *const file = fopen("/proc/self/smaps_rollup", "re");
+    REQUIRE(file);
+    uint64_t bytes = 0;
+    for (char line[128]; fgets(line, sizeof line, file);) {
+        if (strncmp(line, "LazyFree:", 9) == 0)
+            bytes = strtoull(line + 9, NULL, 10) * KIB;
+    }
+    fclose(file);
+    return bytes;
+}
+
+bool succeeds(pid_t child)
+{
+    int status;
+    return child > 0 && waitpid(child, &status, 0) == child && status == 0;
+}
+
+void need_user_namespaces(void)
+{
+    const pid_t child = fork();
+    if (child == 0)
+        _exit(unshare(CLONE_NEWUSER) != 0);
+    if (!succeeds(child))
+        skip("user namespaces are not allowed");
+}
+
+int main(int argc, char **argv)
+{
+    for (size_t i = 0; argc == 2 && i < scenario_count; i++) {
+        if (strcmp(argv[1], scenarios[i].name) == 0) {
+            dprintf(STDOUT_FILENO, "%s\n", file_of("mallinfo2"));
+            scenarios[i].run();
+            return 0;
+        }
+    }
+    fprintf(stderr, "no such scenario\n");
+    return 2;
+}
