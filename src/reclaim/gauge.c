@@ -66,6 +66,7 @@ static bool read_activity(struct activity *activity)
 static void check_for_rest(uint64_t now)
 {
     static uint64_t checked_at, last_busy;
+    last_busy = max_u64(last_busy, view.last_movement);
     if (now - checked_at < REST_CHECK)
         return;
     const uint64_t used_then = checked.processor_time;
@@ -115,16 +116,19 @@ const struct view *gauge_read(uint64_t now, uint64_t incoming)
     view.bounds = policy_bounds(&preferences, &view.readings);
 
     if (differs(rss, view.readings.rss.total) ||
-        policy_pool_is_draining(&view.bounds, view.readings.rss.total, available))
+        policy_pool_is_draining(&view.bounds, view.readings.rss.total, available)) {
         view.last_movement = now;
+        view.readings.resting = false;
+    }
     return &view;
 }
 
 bool gauge_is_still(uint64_t now)
 {
     struct activity activity;
-    return view.readings.resting && system_read_at != 0 && now - system_read_at < SECOND &&
-           read_activity(&activity) && activity.faults == checked.faults;
+    return view.readings.resting && system_read_at != 0 &&
+           now - system_read_at < POLICY_RESTING_AGE && read_activity(&activity) &&
+           activity.faults == checked.faults;
 }
 
 void gauge_expire(void)

@@ -20,7 +20,7 @@ struct resident gauge_rss(void);
 const struct view *gauge_read(uint64_t now, uint64_t incoming);
 
 /*
- * Whether the latest view still stands, as it does for up to a second in a resting process that has
+ * Whether the latest view still stands, as it does for a while in a resting process that has
  * had no page fault. Asking costs much less than reading RSS.
  */
 bool gauge_is_still(uint64_t now);

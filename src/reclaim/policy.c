@@ -136,16 +136,16 @@ static uint64_t time_to_fill(struct bound bound, uint64_t rss)
 bool policy_system_is_stale(const struct bounds *bounds, const struct readings *readings,
                             uint64_t incoming, uint64_t age, bool moving)
 {
+    const bool resting = readings->resting && !moving;
+    const uint64_t longest = resting ? POLICY_RESTING_AGE : SECOND;
     if (bounds->system.threshold == UNLIMITED)
-        return age >= SECOND;
+        return age >= longest;
     const uint64_t then = readings->rss_then.total;
     const uint64_t grown = saturating_sub(saturating_add(readings->rss.total, incoming), then);
     if (grown > saturating_sub(bounds->system.threshold, then) / 8)
         return true;
-    /* If a neighbour takes the room of a resting process, the kernel helps itself. */
-    const uint64_t quiet_age = readings->resting ? SECOND : QUIET_SYSTEM_AGE;
-    return age >= clamp_u64(time_to_fill(bounds->system, then), moving ? SHORTEST_SLEEP : quiet_age,
-                            SECOND);
+    const uint64_t shortest = resting ? longest : moving ? SHORTEST_SLEEP : QUIET_SYSTEM_AGE;
+    return age >= clamp_u64(time_to_fill(bounds->system, then), shortest, longest);
 }
 
 bool policy_pool_is_draining(const struct bounds *bounds, uint64_t rss, uint64_t available)

@@ -20,6 +20,9 @@
 #define POLICY_TRICKLE (256 * KIB)
 /* The longest sleep of a quiet process at its threshold. It keeps the response under 100 ms. */
 #define POLICY_QUIET_SLEEP (90 * MILLISECOND)
+/* If a neighbour takes the room of a resting process, the kernel helps itself. So such a process
+ * reads the system only this often. */
+#define POLICY_RESTING_AGE (2 * SECOND)
 
 struct preferences {
     struct value threshold;

@@ -151,7 +151,10 @@ static uint64_t relieve(const struct view *view, struct decision decision, uint6
     bool exhausted = false;
     if (freed > 0)
         rss = gauge_rss().total;
-    for (unsigned round = 0; round < RSS_ROUNDS && rss > goal && !exhausted; round++) {
+    for (unsigned round = 0; round < RSS_ROUNDS && !exhausted; round++) {
+        /* Other threads keep RSS moving, and a small remainder is not worth another survey. */
+        if (rss <= goal + (round > 0 ? decision.wanted / 16 : 0))
+            break;
         const uint64_t wanted = rss - goal;
         const size_t released = release(wanted);
         freed += released;

@@ -78,7 +78,6 @@ share_among_four() {
     local name
     for name in a b c d; do start $name "$1"; done
     ask a push 150
-    [ "$1" = malloc ] || ask a offer
     for _ in 1 2 3; do
         for name in a b c d; do tell $name push 40; done
         for name in a b c d; do hear $name; done

@@ -208,7 +208,7 @@ Test(policy, the_system_is_read_again_after_growth_or_time)
     cr_assert(policy_system_is_stale(&bounds, &readings, 0, SECOND / 2, false));
     readings.resting = true;
     cr_assert_not(policy_system_is_stale(&bounds, &readings, 0, SECOND / 2, false));
-    cr_assert(policy_system_is_stale(&bounds, &readings, 0, SECOND, false));
+    cr_assert(policy_system_is_stale(&bounds, &readings, 0, 2 * SECOND, false));
 }
 
 Test(policy, only_a_pool_that_is_losing_its_room_is_watched_closely)
