@@ -125,7 +125,9 @@ core_objects = $(libcore_la_OBJECTS) $(libcore_la_LIBADD)
 
 check_LTLIBRARIES += libsupport.la
 libsupport_la_CPPFLAGS = $(test_cppflags)
-libsupport_la_SOURCES = tests/support/support.c tests/support/support.h
+libsupport_la_SOURCES = \
+	tests/support/model.c tests/support/model.h \
+	tests/support/support.c tests/support/support.h
 
 include src/tool/local.am
 include docs/local.am

@@ -116,5 +116,5 @@ clear_settings() {
 
 # Criterion counts a skipped test as passing in its summary, so the skips are shown as well.
 run_criterion() {
-    "$@" --verbose 2>&1 | grep -vE '^\[(RUN |PASS)\]|^\[====\] Running|^\[----\] Criterion v'
+    "$@" --verbose 2>&1 | grep -vE '^\[(RUN |PASS)\]|^\[====\] Running|^\[----\] Criterion v|Test is disabled$'
 }

@@ -7,7 +7,9 @@
 #include "os/numbers.h"
 
 /* If every entry has been hit, a put would otherwise move the whole cache to evict one. */
-#define MOVES_FOR_ONE_EVICTION 128
+#define MOVED_FOR_ONE_EVICTION (512 * KIB)
+/* What a move costs besides the copy, as the bytes that could be copied in that time. */
+#define MOVE_OVERHEAD 128
 
 /* A live entry with its slot. */
 struct candidate {
@@ -107,7 +109,7 @@ static bool is_over(uint64_t present, uint64_t more, uint64_t limit)
 
 void evict_for_limits(purgeable_cache *cache, uint64_t entries, uint64_t cost)
 {
-    for (unsigned moves = 0; cache->live.entries > 0;) {
+    for (size_t moved = 0; cache->live.entries > 0;) {
         const bool over_count = is_over(cache->live.entries, entries, cache->count_limit);
         if (!over_count && !is_over(cache->live.cost, cost, cache->cost_limit))
             return;
@@ -116,11 +118,12 @@ void evict_for_limits(purgeable_cache *cache, uint64_t entries, uint64_t cost)
             continue;
         const struct candidate head = identify(cache, spot);
         const unsigned turns = judge(cache, head);
-        if (turns > 0 && moves++ < MOVES_FOR_ONE_EVICTION && keep(cache, head, turns))
+        moved += MOVE_OVERHEAD + (spot.segment->kind == PACKED ? entry_size(spot.entry) : 0);
+        if (turns > 0 && moved < MOVED_FOR_ONE_EVICTION && keep(cache, head, turns))
             continue;
         bury(cache, head,
              over_count ? PURGEABLE_EVICTED_COUNT_LIMIT : PURGEABLE_EVICTED_COST_LIMIT);
-        moves = 0;
+        moved = 0;
     }
 }
 

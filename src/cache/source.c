@@ -10,6 +10,7 @@
 #include "cache/foreign.h"
 #include "cache/list.h"
 #include "cache/queue.h"
+#include "heap/span.h"
 #include "os/clock.h"
 #include "reclaim/stamp.h"
 
@@ -152,6 +153,18 @@ static uint64_t squeeze_out(purgeable_cache *cache, uint64_t quota, struct squee
     return freed;
 }
 
+/* Under mlockall, evicting would lose entries and free nothing. One segment answers for all. */
+static bool is_pinned(const purgeable_cache *cache)
+{
+    for (uint32_t number = 1; cache->foreign_count == 0 && number <= cache->directory.used;
+         number++) {
+        const struct segment *const segment = queued_segment(cache, number);
+        if (segment)
+            return !span_can_drop(segment->memory, segment->size);
+    }
+    return false;
+}
+
 struct release {
     struct cutoff *cutoff;
     size_t freed;
@@ -161,7 +174,7 @@ static void release_cache(purgeable_cache *cache, void *context)
 {
     struct release *const release = context;
     const uint64_t quota = quota_of(cache, release->cutoff);
-    if (quota == 0) {
+    if (quota == 0 || is_pinned(cache)) {
         evict_discarded_regions(cache);
         directory_collect(cache, false);
         return;

@@ -58,6 +58,14 @@ void span_note_pinned(void)
         log_line(LOG_WARN, "some purgeable memory cannot be freed, as mlock or mlockall holds it");
 }
 
+bool span_can_drop(char *start, size_t size)
+{
+    const bool pinned = pages_are_pinned(start, size);
+    if (pinned)
+        span_note_pinned();
+    return !pinned;
+}
+
 static bool drop(char *start, size_t size)
 {
     const bool dropped = pages_drop(start, size);

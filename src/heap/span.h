@@ -43,6 +43,9 @@ void span_free(struct slab *slab, char *start, enum span_content content);
 /* Says that mlock keeps pages from being dropped, so free ones may not be zeros. Warns once. */
 void span_note_pinned(void);
 
+/* Asks the kernel whether mlock holds any of the pages, and notes it as above if so. */
+bool span_can_drop(char *start, size_t size);
+
 /* The bytes of freed spans that still have their pages. */
 size_t span_kept_bytes(void);
 

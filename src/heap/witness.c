@@ -48,11 +48,7 @@ bool witness_can_offer(char *start, size_t pages)
             log_line(LOG_INFO, "this kernel has no MADV_FREE: only the library discards");
         return false;
     }
-    if (pages_are_pinned(start, pages * page_size())) {
-        span_note_pinned();
-        return false;
-    }
-    return pages > 0;
+    return pages > 0 && span_can_drop(start, pages * page_size());
 }
 
 bool witness_offer(char *start, size_t pages, uint64_t spared, uint16_t *witnesses)

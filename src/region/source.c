@@ -96,7 +96,7 @@ static bool drop_run(const struct victim *run, size_t count, size_t *freed)
 {
     char *const start = run[0].extent.start;
     const size_t size = (size_t)(run[count - 1].extent.start - start) + run[count - 1].extent.size;
-    if (pages_are_pinned(start, size))
+    if (!span_can_drop(start, size))
         return false;
     const bool dropped = pages_drop(start, size);
     for (size_t i = 0; i < count; i++) {
@@ -122,7 +122,6 @@ static size_t drop_batch(uint64_t now)
         for (size_t i = first; i < end; i++) {
             if (drop_run(&victims[i], 1, &freed))
                 continue;
-            span_note_pinned();
             postpone(victims[i].region, now);
             record_publish(victims[i].region, victims[i].word);
         }

@@ -11,13 +11,6 @@ static void put_numbered(purgeable_cache *cache, uint64_t number, size_t value_s
     REQUIRE(purgeable_cache_put(cache, &key, sizeof key, value, value_size, 1) == 0);
 }
 
-static uint64_t cache_statistic(const purgeable_cache *cache, const char *name)
-{
-    uint64_t value;
-    REQUIRE(purgeable_cache_stat(cache, name, &value) == 0);
-    return value;
-}
-
 static void fill_with(void *context)
 {
     const size_t count = *(const size_t *)context;

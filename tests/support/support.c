@@ -4,6 +4,7 @@
 #include <fcntl.h>
 #include <inttypes.h>
 #include <pthread.h>
+#include <sched.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
@@ -80,6 +81,13 @@ uint64_t statistic(const char *name)
     return value;
 }
 
+uint64_t cache_statistic(const purgeable_cache *cache, const char *name)
+{
+    uint64_t value;
+    REQUIRE(purgeable_cache_stat(cache, name, &value) == 0);
+    return value;
+}
+
 uint64_t status_field(const char *name)
 {
     char text[8192], key[64];
@@ -139,6 +147,23 @@ bool page_out(const void *data, size_t size)
 {
     const size_t lead = (uintptr_t)data % (size_t)getpagesize();
     return madvise((char *)data - lead, size + lead, MADV_PAGEOUT) == 0;
+}
+
+bool force_out(const void *address)
+{
+    const char *const page = (const char *)address - (uintptr_t)address % (size_t)getpagesize();
+    /* A new page waits in a batch of the processor that touched it, out of reach of the others. */
+    cpu_set_t allowed;
+    REQUIRE(sched_getaffinity(0, sizeof allowed, &allowed) == 0);
+    for (size_t cpu = 0; cpu < CPU_SETSIZE && page_out(page, 1) && resident_pages(page, 1); cpu++) {
+        cpu_set_t one;
+        CPU_ZERO(&one);
+        CPU_SET(cpu, &one);
+        if (CPU_ISSET(cpu, &allowed) && sched_setaffinity(0, sizeof one, &one) == 0)
+            (void)page_out(page, 1);
+    }
+    REQUIRE(sched_setaffinity(0, sizeof allowed, &allowed) == 0);
+    return page_out(page, 1) && resident_pages(page, 1) == 0;
 }
 
 char *map_touched(size_t size)

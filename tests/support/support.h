@@ -42,6 +42,7 @@ purgeable_region *unlocked_region(size_t size, uint64_t seed);
 void configure(const char *name, const char *value);
 void configure_number(const char *name, uint64_t value);
 uint64_t statistic(const char *name);
+uint64_t cache_statistic(const purgeable_cache *cache, const char *name);
 
 /* These ask the kernel, and not the library. */
 uint64_t rss_bytes(void);
@@ -53,6 +54,9 @@ size_t resident_pages(const void *data, size_t size);
 
 /* Has the kernel reclaim the pages now, which drops those on offer. False if it cannot. */
 bool page_out(const void *data, size_t size);
+
+/* Repeats that until the offered page that holds `address` has gone. */
+bool force_out(const void *address);
 
 /* Ordinary memory, all of it touched. */
 char *map_touched(size_t size);

@@ -44,10 +44,9 @@ void assert_logged(const char *text)
 
 void need_page_out(void)
 {
-    const size_t size = 256 * KIB;
+    const size_t size = (size_t)getpagesize();
     char *const memory = map_touched(size);
-    const bool works = madvise(memory, size, MADV_FREE) == 0 && page_out(memory, size) &&
-                       resident_pages(memory, size) < size / (size_t)getpagesize();
+    const bool works = madvise(memory, size, MADV_FREE) == 0 && force_out(memory);
     munmap(memory, size);
     if (!works)
         cr_skip_test("MADV_PAGEOUT does not drop offered pages on this kernel");

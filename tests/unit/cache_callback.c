@@ -1,0 +1,139 @@
+/* The eviction callback. */
+#include <fcntl.h>
+#include <stdatomic.h>
+#include <unistd.h>
+
+#include "unit/cache_helpers.h"
+
+SUITE(cache_callback);
+
+struct tallies {
+    atomic_uint by_reason[PURGEABLE_EVICTED_CLEARED + 1];
+    atomic_uint without_key;
+    int descriptor;
+};
+
+static void tally(purgeable_cache *cache, const void *key, size_t key_size, const void *value,
+                  size_t value_size, purgeable_eviction reason, void *context)
+{
+    struct tallies *const tallies = context;
+    REQUIRE(cache && (!tallies->descriptor || fcntl(tallies->descriptor, F_GETFD) >= 0));
+    if (key) {
+        uint64_t number;
+        REQUIRE(key_size == sizeof number);
+        __builtin_memcpy(&number, key, sizeof number);
+        REQUIRE(pattern_holds(value, value_size, number));
+    } else {
+        REQUIRE(!value && key_size + value_size == 0 && reason == PURGEABLE_EVICTED_DISCARDED);
+        atomic_fetch_add(&tallies->without_key, 1);
+    }
+    atomic_fetch_add(&tallies->by_reason[reason], 1);
+}
+
+static purgeable_cache *watched_cache(purgeable_eviction_callback *callback, void *context)
+{
+    purgeable_cache *const cache = purgeable_cache_create("watched");
+    purgeable_cache_set_eviction_callback(cache, callback, context);
+    return cache;
+}
+
+Test(cache_callback, is_told_of_each_entry_once_with_the_reason, .init = leave_alone)
+{
+    for (size_t size = 100; size <= 10000; size *= 100) {
+        struct tallies tallies = {0};
+        purgeable_cache *const cache = watched_cache(tally, &tallies);
+        put_range(cache, 0, 1000, size);
+        put_range(cache, 0, 3, size);
+        cr_assert_eq(tallies.by_reason[PURGEABLE_EVICTED_REPLACED], 3);
+        cr_assert(remove_key(cache, 500));
+        cr_assert_eq(tallies.by_reason[PURGEABLE_EVICTED_REMOVED], 1);
+        purgeable_cache_set_count_limit(cache, 900);
+        cr_assert_eq(tallies.by_reason[PURGEABLE_EVICTED_COUNT_LIMIT], 99);
+        purgeable_cache_set_cost_limit(cache, 800);
+        cr_assert_eq(tallies.by_reason[PURGEABLE_EVICTED_COST_LIMIT], 100);
+        cr_assert_gt(purgeable_offer(), 0);
+        (void)purgeable_reclaim(SIZE_MAX);
+        cr_assert_eq(tallies.by_reason[PURGEABLE_EVICTED_PRESSURE], 800);
+        cr_assert_eq(statistic("locked_bytes"), 0);
+        put_range(cache, 0, 20, size);
+        purgeable_cache_clear(cache);
+        cr_assert_eq(tallies.by_reason[PURGEABLE_EVICTED_CLEARED], 20);
+        put_range(cache, 0, 20, size);
+        purgeable_cache_destroy(cache);
+        cr_assert_eq(tallies.by_reason[PURGEABLE_EVICTED_CLEARED], 20);
+    }
+}
+
+Test(cache_callback, is_given_no_key_when_the_kernel_has_taken_it, .init = leave_alone)
+{
+    need_page_out();
+    struct tallies tallies = {0};
+    purgeable_cache *const cache = watched_cache(tally, &tallies);
+    put_range(cache, 0, 100, 100);
+    purgeable_ref ref = hold(cache, 0);
+    const void *const data = ref.data;
+    purgeable_cache_release(&ref);
+    cr_assert_gt(purgeable_offer(), 0);
+    cr_assert(force_out(data));
+    cr_assert_not(has_pattern(cache, 99, 100, 99));
+    cr_assert_eq(tallies.without_key, 100);
+}
+
+static void reenter(purgeable_cache *cache, const void *key, size_t key_size, const void *value,
+                    size_t value_size, purgeable_eviction reason, void *context)
+{
+    (void)reason;
+    purgeable_ref ref;
+    atomic_fetch_add((atomic_uint *)context, 1);
+    if (purgeable_cache_get(cache, key, key_size, &ref))
+        purgeable_cache_release(&ref);
+    (void)remove_key(cache, 5);
+    (void)purgeable_reclaim(1);
+    /* Putting it back evicts another, for ever if the cache let it. */
+    REQUIRE(purgeable_cache_put(cache, key, key_size, value, value_size, 1) == 0);
+}
+
+Test(cache_callback, may_get_put_remove_and_reclaim_on_its_own_cache, .init = leave_alone)
+{
+    atomic_uint calls = 0;
+    purgeable_cache *const cache = watched_cache(reenter, &calls);
+    purgeable_cache_set_count_limit(cache, 10);
+    put_range(cache, 0, 12, 100);
+    cr_assert_gt(calls, 2);
+    cr_assert_leq(purgeable_cache_count(cache), 10);
+    cr_assert_eq(count_present(cache, 0, 12, 1, 100), purgeable_cache_count(cache));
+    purgeable_cache_destroy(cache);
+}
+
+static void destroy_own(purgeable_cache *cache, const void *key, size_t key_size, const void *value,
+                        size_t value_size, purgeable_eviction reason, void *context)
+{
+    if (key && key_size && value && value_size && reason == PURGEABLE_EVICTED_REMOVED && !context)
+        purgeable_cache_destroy(cache);
+}
+
+Test(cache_callback, cannot_destroy_its_own_cache, .init = capture_log)
+{
+    purgeable_cache *const cache = watched_cache(destroy_own, NULL);
+    put_range(cache, 0, 2, 10);
+    cr_assert(remove_key(cache, 0));
+    assert_logged("purgeable_cache_destroy");
+    cr_assert(has_pattern(cache, 1, 10, 1));
+}
+
+Test(cache_callback, runs_with_the_programs_descriptors_when_the_thread_reclaims)
+{
+    skip_if_sanitized();
+    static struct tallies tallies;
+    tallies.descriptor = fcntl(STDERR_FILENO, F_DUPFD, 100);
+    configure_number("rss_threshold", rss_bytes() + 24 * MIB);
+    purgeable_cache *const cache = watched_cache(tally, &tallies);
+    put_range(cache, 0, 16000, 1000);
+    cr_assert_eq(purgeable_cache_count(cache), 16000);
+    (void)map_touched(12 * MIB);
+    cr_assert(EVENTUALLY(rss_bytes() <= statistic("rss_threshold") &&
+                         tallies.by_reason[PURGEABLE_EVICTED_PRESSURE] ==
+                             16000 - purgeable_cache_count(cache)));
+    cr_assert_gt(purgeable_cache_count(cache), 4000);
+    cr_assert_lt(purgeable_cache_count(cache), 16000);
+}

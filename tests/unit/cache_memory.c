@@ -1,0 +1,207 @@
+/* The cache under pressure, and the memory that it takes. */
+#include <unistd.h>
+
+#include "unit/cache_helpers.h"
+
+SUITE(cache_memory);
+
+Test(cache_memory, cold_go_and_hot_stay_though_they_were_neighbours, .init = leave_alone)
+{
+    purgeable_cache *const cache = purgeable_cache_create("neighbours");
+    put_range(cache, 0, 100000, 200);
+    cr_assert_eq(count_present(cache, 0, 100000, 10, 200), 10000);
+    const uint64_t before = cache_statistic(cache, "memory_bytes");
+    while (cache_statistic(cache, "memory_bytes") > before / 3)
+        cr_assert_gt(purgeable_reclaim(MIB), 0);
+    cr_assert_eq(count_present(cache, 0, 100000, 10, 200), 10000);
+    cr_assert_lt(purgeable_cache_count(cache), 35000);
+    cr_assert_eq(cache_statistic(cache, "evictions_pressure"),
+                 100000 - purgeable_cache_count(cache));
+}
+
+Test(cache_memory, gives_way_even_when_every_entry_is_hot, .init = leave_alone)
+{
+    purgeable_cache *const cache = purgeable_cache_create("hot");
+    put_range(cache, 0, 50000, 200);
+    for (int round = 0; round < 3; round++)
+        cr_assert_eq(count_present(cache, 0, 50000, 1, 200), 50000);
+    const uint64_t before = cache_statistic(cache, "memory_bytes");
+    (void)purgeable_reclaim(1);
+    cr_assert_geq(purgeable_reclaim(2 * MIB), 2 * MIB);
+    cr_assert_leq(cache_statistic(cache, "memory_bytes"), before - MIB);
+    cr_assert_gt(purgeable_cache_count(cache), 35000);
+}
+
+Test(cache_memory, full_reclaim_returns_the_entries_and_the_index, .init = leave_alone)
+{
+    skip_if_sanitized();
+    purgeable_cache *const cache = purgeable_cache_create("full");
+    const uint64_t before = rss_bytes();
+    put_range(cache, 0, 400000, 8);
+    cr_assert_gt(rss_bytes(), before + 12 * MIB);
+    cr_assert_gt(purgeable_reclaim(SIZE_MAX), 10 * MIB);
+    cr_assert_eq(purgeable_cache_count(cache), 0);
+    cr_assert_lt(rss_bytes(), before + 2 * MIB);
+}
+
+Test(cache_memory, index_shrinks_when_keys_are_removed, .init = leave_alone)
+{
+    purgeable_cache *const cache = purgeable_cache_create("shrink");
+    put_range(cache, 0, 200000, 8);
+    const uint64_t index = cache_statistic(cache, "index_bytes");
+    const uint64_t memory = cache_statistic(cache, "memory_bytes");
+    cr_assert_leq(index, 200000 * 16);
+    for (uint64_t key = 0; key < 200000; key++)
+        REQUIRE(key % 20 == 0 || remove_key(cache, key));
+    cr_assert_lt(cache_statistic(cache, "index_bytes"), index / 8);
+    cr_assert_lt(cache_statistic(cache, "memory_bytes"), memory / 4);
+    cr_assert_eq(count_present(cache, 0, 200000, 1, 8), 10000);
+}
+
+Test(cache_memory, rewriting_a_fixed_set_of_keys_does_not_grow_it, .init = leave_alone)
+{
+    purgeable_cache *const cache = purgeable_cache_create("rewrite");
+    put_range(cache, 0, 20000, 200);
+    const uint64_t filled = cache_statistic(cache, "memory_bytes");
+    uint64_t random = 1;
+    /* A few keys are never rewritten, and keep every old segment from emptying by itself. */
+    for (size_t round = 0; round < 400000; round++) {
+        const uint64_t key = random_below(&random, round % 2 ? 20000 : 500);
+        if (key % 50 != 0)
+            put_pattern(cache, key, 200, key, 1);
+    }
+    cr_assert_leq(statistic("unlocked_bytes") + statistic("locked_bytes"),
+                  filled * 3 / 2 + MIB / 2);
+    cr_assert_eq(count_present(cache, 0, 20000, 1, 200), 20000);
+}
+
+Test(cache_memory, held_ref_pins_little_more_than_its_entry, .init = leave_alone)
+{
+    const size_t page = (size_t)getpagesize();
+    purgeable_cache *const cache = purgeable_cache_create("pins");
+    purgeable_ref refs[50];
+    put_range(cache, 0, 50000, 100);
+    for (uint64_t i = 0; i < COUNT_OF(refs); i++)
+        refs[i] = hold(cache, i * 1000);
+    (void)purgeable_reclaim(SIZE_MAX);
+    cr_assert_leq(statistic("locked_bytes"), COUNT_OF(refs) * 2 * page);
+    cr_assert_leq(statistic("unlocked_bytes"), 128 * KIB);
+    size_t beside = 0;
+    for (uint64_t i = 0; i < COUNT_OF(refs); i++) {
+        cr_assert(pattern_holds(refs[i].data, 100, i * 1000));
+        const char *const start = (const char *)refs[i].data - (uintptr_t)refs[i].data % page;
+        beside += resident_pages(start + 2 * page, page);
+    }
+    cr_assert_lt(beside, COUNT_OF(refs) / 4);
+}
+
+Test(cache_memory, empty_cache_costs_a_few_kibibytes, .init = leave_alone)
+{
+    skip_if_sanitized();
+    purgeable_cache_destroy(purgeable_cache_create("first"));
+    const uint64_t before = rss_bytes();
+    for (int i = 0; i < 2000; i++)
+        REQUIRE(purgeable_cache_create("empty"));
+    cr_assert_lt((rss_bytes() - before) / 2000, 6 * KIB);
+}
+
+static void put_burst(size_t index, void *cache)
+{
+    const size_t size = index ? 50000 : 500;
+    put_range(cache, index << 32, (index << 32) + 100 * MIB / size, size);
+}
+
+Test(cache_memory, burst_of_puts_cannot_outrun_the_reclaimer, .init = leave_alone)
+{
+    skip_if_sanitized();
+    const uint64_t threshold = rss_bytes() + 32 * MIB;
+    configure_number("rss_threshold", threshold);
+    purgeable_cache *const cache = purgeable_cache_create("burst");
+    reset_peak_rss();
+    run_threads(2, put_burst, cache);
+    cr_assert_leq(peak_rss_bytes(), threshold + 4 * MIB);
+    cr_assert_gt(cache_statistic(cache, "bytes"), 20 * MIB);
+}
+
+Test(cache_memory, idle_cache_gives_before_a_busy_one, .init = leave_alone)
+{
+    purgeable_cache *const busy = purgeable_cache_create("busy");
+    purgeable_cache *const idle = purgeable_cache_create("idle");
+    put_range(busy, 0, 20000, 400);
+    put_range(idle, 0, 20000, 400);
+    sleep_for(300 * MILLISECOND);
+    cr_assert_eq(count_present(busy, 0, 20000, 1, 400), 20000);
+    while (purgeable_cache_count(idle) > 10000)
+        cr_assert_gt(purgeable_reclaim(MIB), 0);
+    cr_assert_eq(purgeable_cache_count(busy), 20000);
+}
+
+Test(cache_memory, regions_in_a_cache_do_not_shield_its_other_entries, .init = leave_alone)
+{
+    purgeable_cache *const cache = purgeable_cache_create("mixed");
+    for (uint64_t key = 1000000; key < 1003000; key++) {
+        purgeable_region *const region = purgeable_region_create(1);
+        REQUIRE(purgeable_region_lock(region));
+        REQUIRE(purgeable_cache_put_region(cache, &key, sizeof key, region, 0) == 0);
+    }
+    put_range(cache, 0, 2000, 1000);
+    const uint64_t before = cache_statistic(cache, "memory_bytes");
+    while (cache_statistic(cache, "memory_bytes") > before / 2)
+        cr_assert_gt(purgeable_reclaim(256 * KIB), 0);
+    cr_assert_gt(purgeable_cache_count(cache), 3000);
+}
+
+Test(cache_memory, offered_entries_come_back_whole_or_are_misses, .init = leave_alone)
+{
+    need_page_out();
+    purgeable_cache *const cache = purgeable_cache_create("kernel");
+    put_range(cache, 0, 10000, 100);
+    put_pattern(cache, 20000, MIB, 1, 1);
+    purgeable_ref small = hold(cache, 5000), large = hold(cache, 20000);
+    const char *const taken[] = {small.data, (const char *)large.data + MIB / 2};
+    purgeable_cache_release(&small);
+    purgeable_cache_release(&large);
+
+    cr_assert_eq(purgeable_offer(), cache_statistic(cache, "memory_bytes"));
+    cr_assert_eq(statistic("unlocked_bytes"), 0);
+    cr_assert(force_out(taken[0]) && force_out(taken[1]));
+    cr_assert_not(has_pattern(cache, 20000, MIB, 1));
+    cr_assert_not(has_pattern(cache, 5000, 100, 5000));
+    const size_t present = count_present(cache, 0, 10000, 1, 100);
+    cr_assert_gt(present, 9000);
+    cr_assert_eq(purgeable_cache_count(cache), present);
+    cr_assert_eq(cache_statistic(cache, "cost"), present);
+    cr_assert_eq(cache_statistic(cache, "evictions_discarded"), 10001 - present);
+
+    put_range(cache, 0, 10000, 100);
+    cr_assert_eq(purgeable_cache_count(cache), 10000);
+    cr_assert_eq(count_present(cache, 0, 10000, 1, 100), 10000);
+}
+
+Test(cache_memory, kernel_takes_the_pages_beside_a_held_entry_and_not_its_own, .init = leave_alone)
+{
+    need_page_out();
+    const size_t page = (size_t)getpagesize();
+    if (page > 16 * KIB)
+        cr_skip_test("a segment has too few pages of this size");
+    purgeable_cache *const cache = purgeable_cache_create("beside");
+    put_range(cache, 0, 400, 100);
+    purgeable_ref ref = hold(cache, 0);
+    cr_assert_gt(purgeable_offer(), 0);
+    cr_assert(force_out((const char *)ref.data + 2 * page));
+    cr_assert(page_out(ref.data, 100));
+    cr_assert_not(has_pattern(cache, 1, 100, 1));
+    (void)purgeable_reclaim(SIZE_MAX);
+    cr_assert(pattern_holds(ref.data, 100, 0));
+    purgeable_cache_release(&ref);
+}
+
+Test(cache_memory, idle_segments_are_offered_by_the_thread)
+{
+    configure("offer_after", "40ms");
+    purgeable_cache *const cache = purgeable_cache_create("idle");
+    put_range(cache, 0, 5000, 100);
+    cr_assert(EVENTUALLY(statistic("offered_bytes") == cache_statistic(cache, "memory_bytes")));
+    cr_assert_eq(count_present(cache, 0, 5000, 1, 100), 5000);
+    cr_assert_gt(statistic("take_backs"), 0);
+}
