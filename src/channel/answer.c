@@ -2,6 +2,7 @@
 
 #include <limits.h>
 
+#include "cache/report.h"
 #include "control/control.h"
 #include "heap/arena.h"
 #include "reclaim/reclaim.h"
@@ -16,6 +17,16 @@ static void write_counter(struct writer *writer, const char *keyword,
     writer_line(writer, keyword);
     writer_text(writer, info->name);
     writer_number(writer, value);
+}
+
+static void write_cache(const struct cache_report *report, void *writer)
+{
+    writer_line(writer, "cache");
+    writer_number(writer, report->serial);
+    writer_text(writer, report->name);
+    for (enum cache_statistic statistic = 0; statistic < CACHE_STAT_COUNT; statistic++)
+        write_counter(writer, "cache_counter", cache_statistic_info(statistic),
+                      report->values[statistic]);
 }
 
 static void write_stat(struct writer *writer)
@@ -35,6 +46,7 @@ static void write_stat(struct writer *writer)
         writer_text(writer, setting_info(setting)->name);
         writer_text(writer, text);
     }
+    cache_report_each(write_cache, writer);
 }
 
 static enum verdict carry_out(const struct request *request, struct writer *writer)

@@ -28,6 +28,8 @@
 #define LISTEN_PATIENCE (100 * MILLISECOND)
 /* Room for a million caches. */
 #define LONGEST_REPLY GIB
+/* In /proc/net/unix. Each connection to a listener has a line with the same name, without these. */
+#define LISTENING_FLAGS " 00010000 "
 
 struct search {
     const struct target *target;
@@ -41,7 +43,7 @@ static void try_socket(char *line, void *context)
     struct search *const search = context;
     const char *const marker = strstr(line, search->prefix);
     struct sockaddr_un address = {.sun_family = AF_UNIX};
-    if (!marker || search->connection >= 0)
+    if (!marker || !strstr(line, LISTENING_FLAGS) || search->connection >= 0)
         return;
     const char *const name = marker + strlen(" @");
     const size_t length = strlen(name);
