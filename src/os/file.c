@@ -77,10 +77,10 @@ static void close_all(struct open_files *files)
 static int find_or_open(struct open_files *files, const char *path)
 {
     /* What an earlier thread, or the parent's, left open went with its table. */
-    static THREAD_LOCAL const struct open_files *mine;
-    if (mine != files)
+    static THREAD_LOCAL bool owner;
+    if (!owner)
         files->count = 0;
-    mine = files;
+    owner = true;
 
     const uint64_t hash = hash_of(path);
     for (size_t i = 0; i < files->count; i++) {

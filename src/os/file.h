@@ -12,7 +12,7 @@
 /* Reads as much of the file as fits, and ends it with a NUL. */
 bool file_read(const char *path, char *buffer, size_t size);
 
-/* Files that one isolated thread has left open. The caller synchronises. */
+/* Files that an isolated thread has left open. It may use only one set. The caller synchronises. */
 struct open_files {
     size_t count;
     struct {

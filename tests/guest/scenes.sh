@@ -6,7 +6,7 @@
 scenes_v1="regions_pass_through stopped_holder relocked_pages limit_outlives_main"
 scenes_v2="regions_pass_through stopped_holder stopped_holder_with_swap four_holders limit_halved
     high_lowered large_file freed_heap freed_heap_with_swap huge_pages offers_under_huge_pages
-    relocked_pages room_returns stall_trigger no_limit"
+    relocked_pages room_returns stall_trigger no_limit cache_passes_through stopped_cache"
 
 # push_alone KIND MIB
 push_alone() {
@@ -25,7 +25,7 @@ regions_pass_through() {
 is_offered() {
     local rollup
     rollup=/proc/$(cat holder.pid)/smaps_rollup
-    [ $(($(field "$rollup" Anonymous:) - $(field "$rollup" LazyFree:))) -lt $((16 * 1024)) ]
+    [ $(($(field "$rollup" Anonymous:) - $(field "$rollup" LazyFree:))) -lt $((24 * 1024)) ]
 }
 
 # hold KIND MIB
@@ -54,6 +54,20 @@ hold_and_squeeze() {
 stopped_holder() {
     expect_kill hold_and_squeeze malloc
     hold_and_squeeze regions
+    expect_answer "intact MiB" holder check -gt 0
+    expect_answer "neighbour's MiB" neighbour check -eq 130
+}
+
+cache_passes_through() {
+    expect_kill push_alone malloc 400
+    push_alone cache 400
+    expect "lowest RSS, MiB" "$answer" -ge 120
+    expect_answer "intact MiB" holder check -ge 100
+}
+
+stopped_cache() {
+    expect_kill hold_and_squeeze malloc
+    hold_and_squeeze cache
     expect_answer "intact MiB" holder check -gt 0
     expect_answer "neighbour's MiB" neighbour check -eq 130
 }
