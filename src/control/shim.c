@@ -18,6 +18,7 @@
 
 #define LARGE_HEAP (32 * MIB)
 #define LEAST_LARGE_HEAP (4 * MIB)
+#define MOST_HELD_WHILE_SMALL (64 * MIB)
 
 static atomic_bool attached;
 static atomic_bool large;
@@ -28,13 +29,18 @@ static bool is_awake(void)
     return atomic_load(&large) || threads_are_in_use();
 }
 
-/* A low threshold must be held too, so it makes a smaller heap count as large. */
-static uint64_t large_heap_bytes(void)
+/* A low threshold must be held too, so it lowers each limit to so many quarters of itself. */
+static uint64_t under_threshold(uint64_t limit, unsigned quarters)
 {
     const struct value threshold = setting_value(SETTING_RSS_THRESHOLD);
-    return threshold.form == FORM_SIZE
-               ? clamp_u64(threshold.number / 2, LEAST_LARGE_HEAP, LARGE_HEAP)
-               : LARGE_HEAP;
+    if (threshold.form != FORM_SIZE)
+        return limit;
+    return min_u64(max_u64(threshold.number, 2 * LEAST_LARGE_HEAP) / 4 * quarters, limit);
+}
+
+static uint64_t large_heap_bytes(void)
+{
+    return under_threshold(LARGE_HEAP, 2);
 }
 
 /*
@@ -64,13 +70,19 @@ static bool heap_has_become_large(size_t bytes)
     struct heap_usage usage;
     if (!heap_measure(&usage))
         return true;
-    const uint64_t limit = large_heap_bytes();
-    const uint64_t room = saturating_sub(limit, saturating_add(usage.active, bytes));
-    atomic_store(&growth_before_measuring, (int64_t)max_u64(room, MIB));
+    const uint64_t needed = saturating_add(usage.active, bytes);
+    if (needed >= large_heap_bytes())
+        return true;
     /* Freed pages that fit no request must not make a small heap large, nor pile up unwatched. */
-    if (room > 0 && usage.active + usage.kept > limit + limit / 2)
+    const uint64_t ceiling = under_threshold(MOST_HELD_WHILE_SMALL, 3);
+    if (needed + usage.kept > ceiling) {
         heap_purge();
-    return room == 0;
+        usage.kept = 0;
+    }
+    const uint64_t room = min_u64(saturating_sub(large_heap_bytes(), needed),
+                                  saturating_sub(ceiling, needed + usage.kept));
+    atomic_store(&growth_before_measuring, (int64_t)max_u64(room, MIB));
+    return false;
 }
 
 /* With all three off, the reclaimer would only make system calls that a sandbox may forbid. */

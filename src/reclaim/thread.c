@@ -10,11 +10,13 @@
 #include "base/log.h"
 #include "base/settings.h"
 #include "os/clock.h"
+#include "os/numbers.h"
 #include "os/process.h"
 #include "reclaim/callbacks.h"
 #include "reclaim/watcher.h"
 
 #define RETRY_DELAY (5 * SECOND)
+#define LEAST_STACK (256 * KIB)
 
 THREAD_LOCAL unsigned library_depth;
 atomic_bool threads_settled;
@@ -120,7 +122,24 @@ static void *messenger_main(void *unused)
     }
 }
 
-/* The stack has the default size, since the program's thread-local data is taken out of it. */
+/*
+ * The stack has the default size, since the program's thread-local data is taken out of it, unless
+ * the program has made that too small for us.
+ */
+static int create_detached(void *(*main)(void *))
+{
+    pthread_attr_t attributes;
+    size_t stack = 0;
+    pthread_attr_init(&attributes);
+    pthread_attr_getstacksize(&attributes, &stack);
+    pthread_attr_setstacksize(&attributes, max_u64(stack, LEAST_STACK));
+    pthread_attr_setdetachstate(&attributes, PTHREAD_CREATE_DETACHED);
+    pthread_t thread;
+    const int error = pthread_create(&thread, &attributes, main, NULL);
+    pthread_attr_destroy(&attributes);
+    return error;
+}
+
 static bool spawn(void *(*main)(void *), _Atomic uint32_t *runs)
 {
     if (atomic_load(runs))
@@ -128,14 +147,11 @@ static bool spawn(void *(*main)(void *), _Atomic uint32_t *runs)
     sigset_t all, previous;
     sigfillset(&all);
     pthread_sigmask(SIG_SETMASK, &all, &previous);
-    pthread_t thread;
     atomic_store(runs, 1);
-    const int error = pthread_create(&thread, NULL, main, NULL);
+    const int error = create_detached(main);
     pthread_sigmask(SIG_SETMASK, &previous, NULL);
-    if (error == 0) {
-        pthread_detach(thread);
+    if (error == 0)
         return true;
-    }
     atomic_store(runs, 0);
     futex_wake_all(runs);
     log_line(LOG_INFO, "cannot start a thread (%s): the allocating threads reclaim",

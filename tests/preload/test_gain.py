@@ -66,6 +66,10 @@ class Threshold(ShimTest):
                 self.scenario("small_allocations_hold_the_threshold", rss_threshold="64M",
                               background=background, **NO_DECAY)
 
+    def test_a_small_heap_holds_it_without_a_thread(self):
+        self.scenario("small_heap_holds_the_threshold", variables={"MALLOC_CONF": "narenas:8"},
+                      rss_threshold="64M", **NO_DECAY)
+
     def test_live_memory_is_never_discarded(self):
         self.scenario("live_memory_survives", rss_threshold="8M", offer_after="0")
 

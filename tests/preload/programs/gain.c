@@ -170,6 +170,27 @@ SCENARIO(small_allocations_hold_the_threshold)
     REQUIRE(peak_rss_bytes() < 68 * MIB);
 }
 
+static void *spike_and_stay(void *done)
+{
+    spike(12 * MIB);
+    pthread_barrier_wait(done);
+    for (;;)
+        pause();
+}
+
+/* The threshold is 64M. Each thread leaves freed pages in an arena that the next does not use. */
+SCENARIO(small_heap_holds_the_threshold)
+{
+    static pthread_barrier_t done;
+    REQUIRE(pthread_barrier_init(&done, NULL, 2) == 0);
+    for (int i = 0; i < 7; i++) {
+        pthread_t thread;
+        REQUIRE(pthread_create(&thread, NULL, spike_and_stay, &done) == 0);
+        pthread_barrier_wait(&done);
+    }
+    REQUIRE(thread_count() == 8 && peak_rss_bytes() < 64 * MIB);
+}
+
 SCENARIO(live_memory_survives)
 {
     char *const block = touched(SPIKE);
