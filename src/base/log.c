@@ -1,6 +1,7 @@
 #include "base/log.h"
 
 #include <errno.h>
+#include <fcntl.h>
 #include <signal.h>
 #include <stdarg.h>
 #include <stdio.h>
@@ -15,6 +16,7 @@
 
 /* Inode 0 stands for a stderr that was closed. */
 static _Atomic uint64_t stderr_device, stderr_inode;
+static atomic_int spare_stderr = -1;
 
 void log_remember_stderr(void)
 {
@@ -37,6 +39,14 @@ static bool is_stderr(int descriptor, bool answers_call)
     if (status.st_dev == atomic_load(&stderr_device) && status.st_ino == atomic_load(&stderr_inode))
         return true;
     return answers_call && (S_ISFIFO(status.st_mode) || isatty(descriptor));
+}
+
+void log_hold_stderr(void)
+{
+    const int saved = errno;
+    if (is_stderr(STDERR_FILENO, false))
+        atomic_store(&spare_stderr, fcntl(STDERR_FILENO, F_DUPFD_CLOEXEC, STDERR_FILENO + 1));
+    errno = saved;
 }
 
 static void write_without_signals(int descriptor, const char *line, size_t length)
@@ -73,8 +83,11 @@ static void send_line(const char *line, size_t length, bool answers_call)
     }
     const bool borrowed = process_thread_is_isolated();
     const int descriptor = borrowed ? process_borrow_stderr() : STDERR_FILENO;
+    const int spare = atomic_load(&spare_stderr);
     if (is_stderr(descriptor, answers_call && !borrowed))
         write_without_signals(descriptor, line, length);
+    else if (!borrowed && spare >= 0 && is_stderr(spare, false))
+        write_without_signals(spare, line, length);
     if (borrowed && descriptor >= 0)
         close(descriptor);
 }

@@ -18,6 +18,9 @@ enum log_level {
 /* Notes which file stderr is. If the program puts another there, that one gets no line. */
 void log_remember_stderr(void);
 
+/* Keeps a copy of stderr open for good, so it is only for a process that is exiting. */
+void log_hold_stderr(void);
+
 /* Writes the line if the `log` setting is at least `level`. LOG_OFF always writes. */
 LOG_FORMAT(2) void log_line(enum log_level level, const char *format, ...);
 

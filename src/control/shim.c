@@ -7,6 +7,7 @@
 
 #include <errno.h>
 
+#include "base/log.h"
 #include "base/settings.h"
 #include "heap/mallctl.h"
 #include "heap/span.h"
@@ -146,8 +147,20 @@ bool purgeable_shim_trim(void)
     return usage.kept + spans > 0;
 }
 
+static void before_exit_handlers(void *unused)
+{
+    (void)unused;
+    log_hold_stderr();
+}
+
+/* glibc's destructors for C++'s thread_local, which exit runs before any handler. */
+int __cxa_thread_atexit_impl(void (*destructor)(void *), void *object, void *library_symbol);
+
 void purgeable_shim_attach(void (*route)(bool in_use))
 {
+    /* GNU's tools close stderr in an exit handler, which would cost them their summary. */
+    if (setting_is_on(SETTING_STATS))
+        (void)__cxa_thread_atexit_impl(before_exit_handlers, NULL, &attached);
     source_observe(route);
     atomic_store(&attached, true);
 }

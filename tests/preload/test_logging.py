@@ -49,6 +49,11 @@ class Summary(ShimTest):
         self.assertGreater(summary["heap_purged_bytes"], 24 * MIB)
         self.assertEqual(summary["discarded_bytes"], 0)
 
+    def test_it_survives_an_exit_handler_that_closes_stderr(self):
+        result = self.scenario("exit_handler_replaces_stderr", stats="on")
+        self.assertEqual(len(summaries(result.stderr)), 1)
+        self.assertEqual((self.directory / "data").read_text(), "mine")
+
     def test_it_tells_what_was_kept(self):
         [summary] = summaries(self.scenario("reuse_takes_no_faults", stats="on").stderr)
         self.assertGreater(summary["heap_kept_bytes"], 40 * MIB)

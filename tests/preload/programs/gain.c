@@ -70,6 +70,7 @@ SCENARIO(freed_pages_are_offered)
     free(block);
     REQUIRE(EVENTUALLY(lazy_free_bytes() > SPIKE / 8 * 7));
     REQUIRE(rss_bytes() > SPIKE);
+    /* NOLINTNEXTLINE(clang-analyzer-unix.Malloc): only the kernel is given the address. */
     REQUIRE(EVENTUALLY(page_out((void *)address, SPIKE) && rss_bytes() < SPIKE / 2));
     REQUIRE(pattern_holds(live, MIB, 1));
     free(live);
@@ -174,8 +175,8 @@ static void *spike_and_stay(void *done)
 {
     spike(12 * MIB);
     pthread_barrier_wait(done);
-    for (;;)
-        pause();
+    pause();
+    return NULL;
 }
 
 /* The threshold is 64M. Each thread leaves freed pages in an arena that the next does not use. */

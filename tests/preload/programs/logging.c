@@ -11,11 +11,21 @@ SCENARIO(provoke_logging)
     sleep_for(50 * MILLISECOND);
 }
 
-SCENARIO(stderr_becomes_a_data_file)
+static void replace_stderr(void)
 {
     close(STDERR_FILENO);
     REQUIRE(open("data", O_WRONLY | O_CREAT, 0600) == STDERR_FILENO);
     REQUIRE(write(STDERR_FILENO, "mine", 4) == 4);
+}
+
+SCENARIO(exit_handler_replaces_stderr)
+{
+    REQUIRE(atexit(replace_stderr) == 0);
+}
+
+SCENARIO(stderr_becomes_a_data_file)
+{
+    replace_stderr();
     provoke_logging();
 }
 

@@ -54,13 +54,13 @@ template <typename Call> bool throws_bad_alloc(Call call)
 
 #ifdef OWN_OPERATORS
 // With the offset, free would crash on one of these pointers, and this delete on one of malloc's.
-void *operator new(size_t bytes)
+[[gnu::noinline]] void *operator new(size_t bytes)
 {
     news++;
     return touched(bytes + 16) + 16;
 }
 
-void operator delete(void *ptr) noexcept
+[[gnu::noinline]] void operator delete(void *ptr) noexcept
 {
     deletes++;
     free(static_cast<char *>(ptr) - 16);

@@ -14,7 +14,7 @@ static void *mark(char *block)
     return block ? (char *)memset(block, MARK, HEADER) + HEADER : NULL;
 }
 
-static void *unmark(void *ptr)
+__attribute__((noinline)) static void *unmark(void *ptr)
 {
     char *const block = ptr ? (char *)ptr - HEADER : NULL;
     REQUIRE(!block || block[0] == MARK);

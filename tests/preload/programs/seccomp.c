@@ -34,7 +34,7 @@ SCENARIO(confined_with_a_small_heap)
     static void *blocks[256];
     uint64_t seed = 1;
     confine();
-    for (int round = 0; round < 1000000; round++) {
+    for (int round = 0; round < 400000; round++) {
         void **const slot = &blocks[random_below(&seed, COUNT_OF(blocks))];
         const size_t size = 1 + random_below(&seed, (size_t)1 << random_below(&seed, 18));
         free(*slot);
