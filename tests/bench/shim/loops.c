@@ -1,4 +1,4 @@
-/* Allocation loops for whichever malloc is preloaded. Each prints one figure. */
+/* Allocation loops for whichever malloc is preloaded. Each prints its times. */
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
@@ -22,15 +22,18 @@ static double pairs(void)
     return (double)best / PAIRS;
 }
 
-/* Seconds to replace one of four buffers, again and again, with a filled one of 1 to 64 MiB. */
+/*
+ * Seconds to replace one of four buffers, again and again, with a filled one of 1 to 64 MiB. The
+ * first call pays for growing the heap, and a second goes on with the same buffers.
+ */
 static double churn(void)
 {
     enum {
         SLOTS = 4,
-        ROUNDS = 120
+        ROUNDS = 60
     };
-    char *buffers[SLOTS] = {0};
-    uint64_t seed = 1;
+    static char *buffers[SLOTS];
+    static uint64_t seed = 1;
     const uint64_t start = clock_now();
     for (int round = 0; round < ROUNDS; round++) {
         const size_t slot = random_below(&seed, SLOTS);
@@ -41,8 +44,6 @@ static double churn(void)
             abort();
         memset(buffers[slot], round, size);
     }
-    for (int slot = 0; slot < SLOTS; slot++)
-        free(buffers[slot]);
     return (double)(clock_now() - start) / SECOND;
 }
 
@@ -50,8 +51,10 @@ int main(int argc, char **argv)
 {
     if (argc == 2 && strcmp(argv[1], "pairs") == 0)
         return printf("%f\n", pairs()) < 0;
-    if (argc == 2 && strcmp(argv[1], "churn") == 0)
-        return printf("%f\n", churn()) < 0;
+    if (argc == 2 && strcmp(argv[1], "churn") == 0) {
+        const double cold = churn();
+        return printf("%f %f\n", cold, churn()) < 0;
+    }
     fprintf(stderr, "usage: loops pairs|churn\n");
     return 2;
 }

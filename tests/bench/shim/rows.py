@@ -1,4 +1,7 @@
-"""The measurements, each printed as: | what | result | target | yes or **no** |"""
+"""The measurements, each printed as: | what | result | target | yes or **no** |
+
+Other work on the machine only ever adds time, so a time is that of the fastest run.
+"""
 import os
 import tempfile
 import time
@@ -26,27 +29,30 @@ def against_jemalloc(figures: Figures) -> tuple[float, str]:
     return ratio, f"{ratio:.2f}× jemalloc"
 
 
-def loop(name: str, rounds: int) -> Figures:
-    """Other work on the machine only ever adds time, so the fastest run is the truest."""
+def loop(name: str, rounds: int) -> dict[Allocator, list[list[float]]]:
     command = [str(BUILD / "tests/bench/shim/loops"), name]
-    samples = interleave(rounds, lambda allocator: float(run(allocator, command).output))
-    return {allocator: min(figures) for allocator, figures in samples.items()}
+    return interleave(rounds, lambda each: [float(x) for x in run(each, command).output.split()])
 
 
 def pairs() -> None:
-    times = loop("pairs", 6)
+    times = {allocator: min(runs)[0] for allocator, runs in loop("pairs", 12).items()}
     ratio, remark = against_jemalloc(times)
     row("64 B malloc + free", times, "{:.2f} ns", remark, "≤ 1.2× jemalloc, and faster than glibc",
         ratio <= 1.2 and times[OURS] < times[GLIBC])
 
 
-def churn() -> None:
-    times = loop("churn", 5)
+def churn_row(what: str, times: Figures) -> None:
     gain = min(times[GLIBC], times[JEMALLOC]) / times[OURS]
-    row("Churn of touched 1–64 MiB buffers", times, "{:.2f} s",
+    row(f"Churn of touched 1–64 MiB buffers, {what}", times, "{:.2f} s",
         f"{gain:.1f}× as fast as the better of glibc and jemalloc",
         "≥ 3× glibc and jemalloc, and within 5% of the best of the rest",
         gain >= 3 and times[OURS] <= LEVEL * min(times[other] for other in OTHERS))
+
+
+def churn() -> None:
+    runs = loop("churn", 7)
+    churn_row("120 from start-up", {each: min(a + b for a, b in runs[each]) for each in ALL})
+    churn_row("the last 60 alone", {each: min(last for _, last in runs[each]) for each in ALL})
 
 
 def drop() -> None:
@@ -60,7 +66,7 @@ def workload(name: str) -> None:
     what, prepare = WORKLOADS[name]
     with tempfile.TemporaryDirectory() as scratch:
         command = prepare(Path(scratch))
-        runs = interleave(5, lambda allocator: run(allocator, command))
+        runs = interleave(7, lambda allocator: run(allocator, command))
     if len({each.output for samples in runs.values() for each in samples}) != 1:
         raise SystemExit(f"{name} gave different output under different allocators")
 
