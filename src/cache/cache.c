@@ -42,8 +42,9 @@ void cache_do_chores(purgeable_cache *cache)
     const uint64_t unannounced = cache->unannounced;
     cache->unannounced = 0;
     cache_unlock_quietly(cache);
+    /* Much of it may be copies, whose originals have gone since, so RSS alone is to decide. */
     if (unannounced > 0)
-        reclaim_admit(unannounced);
+        reclaim_admit_resident(unannounced);
     errno = saved;
 }
 
@@ -129,6 +130,7 @@ void purgeable_cache_clear(purgeable_cache *cache)
 
 static void apply_limits(purgeable_cache *cache)
 {
+    cache->policy.is_bounded |= cache->count_limit || cache->cost_limit;
     evict_for_limits(cache, 0, 0);
     for (unsigned shard = 0; shard < SHARD_COUNT && index_is_oversized(&cache->index); shard++)
         index_shrink_one(&cache->index, &cache->garbage);

@@ -19,8 +19,9 @@ static ALWAYS_INLINE void count_hit(purgeable_cache *cache, const struct entry *
 {
     /* Relaxed: it is a heuristic. If the swap fails, the slot has changed, and the hit is lost. */
     const uint32_t standing = atomic_load_explicit(&entry->standing, memory_order_relaxed);
-    if (policy_counts_hit(standing, slot_hits(value), &cache->mature))
-        (void)atomic_compare_exchange_strong(slot, &value, value + SLOT_ONE_HIT);
+    const unsigned worth = policy_hit_worth(standing, slot_hits(value), &cache->mature);
+    if (worth)
+        (void)atomic_compare_exchange_strong(slot, &value, value + worth * SLOT_ONE_HIT);
 }
 
 /* For a key that may be in an offered segment. */

@@ -103,14 +103,14 @@ uint32_t policy_enqueue(struct policy *policy, enum queue_name queue, int weight
 static void publish(struct policy *policy, uint32_t boundary, _Atomic uint32_t *mature)
 {
     policy->published = boundary;
-    /* Relaxed: see policy_counts_hit. */
+    /* Relaxed: see policy_hit_worth. */
     atomic_store_explicit(mature, boundary, memory_order_relaxed);
 }
 
 void policy_publish(struct policy *policy, size_t probation_length, _Atomic uint32_t *mature)
 {
-    /* Until something has had to go, any hit is the best evidence there is. */
-    if (!policy->has_evicted)
+    /* With no bound in sight, there is no telling how long "just after" is. */
+    if (!policy->is_bounded)
         return;
     const uint32_t boundary = (policy->arrivals - (uint32_t)(probation_length / 4)) << STAMP_SHIFT;
     /* Every reader loads it, so it moves in steps. */
@@ -135,15 +135,14 @@ enum queue_name policy_choose(const struct policy *policy, const size_t lengths[
 unsigned policy_judge(struct policy *policy, uint32_t standing, unsigned hits, unsigned laps)
 {
     const int weight = standing_weight(standing);
-    const uint64_t earned = weighted(hits, weight);
     if (standing_queue(standing) == PROBATION)
-        return earned > 0 || weight == GREATEST_WEIGHT;
+        return hits >= policy_halves_needed(weight) || weight == GREATEST_WEIGHT;
     policy->main_age = standing >> STAMP_SHIFT << STAMP_SHIFT;
-    return (unsigned)min_u64(laps + earned, weighted(2, weight > 0 ? weight : 0));
+    return (unsigned)min_u64(laps + weighted(hits, weight), weighted(2, weight > 0 ? weight : 0));
 }
 
 uint64_t policy_evict(struct policy *policy, enum queue_name queue)
 {
-    policy->has_evicted = true;
+    policy->is_bounded = true;
     return (uint64_t)queue << 32 | ++policy->evicted[queue];
 }

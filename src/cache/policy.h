@@ -5,8 +5,8 @@
  * head of either queue, an entry that has been hit goes to the tail of main, and any other is
  * evicted and leaves a ghost. On top of that:
  *
- *  - Hits just after a put are one use and not several, so those in the newest quarter of
- *    probation do not count.
+ *  - Hits just after a put are often part of the same use, so those in the newest quarter of
+ *    probation count half.
  *  - A key that comes back goes straight to main if it left after main's oldest entry arrived,
  *    since it would then have survived there.
  *  - Probation's share adapts, as in ARC. It grows when keys come back that it only just lost. It
@@ -41,7 +41,7 @@ enum queue_name {
 #define STANDING_MAIN 8U
 #define WEIGHT_BIAS 2
 
-/* In `mature`: every hit counts. */
+/* In `mature`: every hit counts in full. */
 #define ALL_MATURE 1U
 
 struct policy {
@@ -49,7 +49,7 @@ struct policy {
     uint32_t arrivals;   /* In probation. */
     uint32_t evicted[2]; /* By queue. */
     uint32_t main_age;   /* The stamp of the last entry at the head of main. */
-    bool has_evicted;
+    bool is_bounded;     /* It has a limit, or has had to evict. */
     bool main_has_turned;
     uint16_t samples;
     float usual_price;
@@ -66,18 +66,25 @@ static inline int standing_weight(uint32_t standing)
     return (int)(standing & 7) - WEIGHT_BIAS;
 }
 
-/* For readers: whether a hit is to be added to `hits`. Hot entries soon stop being written. */
-static inline bool policy_counts_hit(uint32_t standing, unsigned hits,
-                                     const _Atomic uint32_t *mature)
+/* In probation, hits are counted in halves, and this many earn a place in main. */
+static inline unsigned policy_halves_needed(int weight)
 {
-    const int weight = standing_weight(standing);
-    if (__builtin_expect(hits >= (weight < 0 ? 2U + (unsigned)(-2 * weight) : 2U), 1))
-        return false;
-    if (standing_queue(standing) == MAIN)
-        return true;
+    return weight < 0 ? 2U + (unsigned)(-2 * weight) : 2U;
+}
+
+/* For readers: what a hit adds to `hits`. The count saturates, so hot entries are not written. */
+static inline unsigned policy_hit_worth(uint32_t standing, unsigned hits,
+                                        const _Atomic uint32_t *mature)
+{
+    /* The same number is the most whole hits that count in main. */
+    const unsigned most = policy_halves_needed(standing_weight(standing));
+    if (__builtin_expect(hits >= most, 1))
+        return 0;
+    if (standing_queue(standing) == MAIN || hits + 1 == most)
+        return 1;
     /* Relaxed: it is a heuristic, and orders nothing. */
     const uint32_t boundary = atomic_load_explicit(mature, memory_order_relaxed);
-    return boundary == ALL_MATURE || (int32_t)(standing - boundary) < 0;
+    return boundary == ALL_MATURE || (int32_t)(standing - boundary) < 0 ? 2 : 1;
 }
 
 /* A ghost's note is its queue, above that queue's count of evictions when it left. */
@@ -102,7 +109,7 @@ enum queue_name policy_welcome_back(struct policy *policy, uint64_t note, int we
 /* The standing of an entry that joins the tail of a queue. */
 uint32_t policy_enqueue(struct policy *policy, enum queue_name queue, int weight);
 
-/* Moves the boundary of the hits that count, after an arrival. */
+/* Moves the boundary of the hits that count in full, after an arrival. */
 void policy_publish(struct policy *policy, size_t probation_length, _Atomic uint32_t *mature);
 
 /* Says that arrivals have paused, so that no hit can be part of one. */

@@ -197,6 +197,28 @@ static double rebuild_cost(struct costs *costs, struct requests requests, bool b
     return costs->spent;
 }
 
+static int by_falling_worth(const void *left, const void *right)
+{
+    const double a = *(const double *)left, b = *(const double *)right;
+    return (a < b) - (a > b);
+}
+
+/* What it would cost to know every key's requests and cost beforehand, and keep the best keys. */
+static double foreseen_cost(const struct costs *costs, struct requests requests)
+{
+    static double worth[COST_KEYS];
+    memset(worth, 0, sizeof worth);
+    for (size_t i = requests.count / 3; i < requests.count; i++) {
+        const struct key key = key_of(requests.numbers[i]);
+        worth[requests.numbers[i]] += cost_of(costs, &key);
+    }
+    qsort(worth, COST_KEYS, sizeof *worth, by_falling_worth);
+    double spent = 0;
+    for (size_t i = COST_KEYS / 10; i < COST_KEYS; i++)
+        spent += worth[i];
+    return spent;
+}
+
 static void mixed_costs(void)
 {
     struct costs mixes[] = {{"a tenth of the keys cost 100×", tenth_is_dear, 0},
@@ -209,7 +231,8 @@ static void mixed_costs(void)
         char what[160];
         snprintf(what, sizeof what, "Rebuild time saved against cost-blind eviction: %s",
                  mixes[i].label);
-        row(what, "≥ 30%", saved >= 30, "%.0f%%", saved);
+        row(what, "≥ 30%", saved >= 30, "%.0f%% (with foresight, %.0f%%)", saved,
+            100 * (1 - foreseen_cost(&mixes[i], requests) / blind));
     }
     free(requests.numbers);
 }

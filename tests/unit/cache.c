@@ -255,7 +255,8 @@ Test(cache, hot_entries_survive_a_scan, .init = leave_alone)
     purgeable_cache *const cache = purgeable_cache_create("scan");
     purgeable_cache_set_count_limit(cache, 1000);
     put_range(cache, 0, 200, 30);
-    cr_assert_eq(count_present(cache, 0, 200, 1, 30), 200);
+    for (int round = 0; round < 2; round++)
+        cr_assert_eq(count_present(cache, 0, 200, 1, 30), 200);
     put_range(cache, 1000, 20000, 30);
     cr_assert_eq(count_present(cache, 0, 200, 1, 30), 200);
 }
