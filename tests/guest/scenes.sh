@@ -307,5 +307,6 @@ push_without_main() {
 limit_outlives_main() {
     expect_kill push_without_main malloc
     push_without_main regions
+    expect_answer "limit MiB" holder "mib memory_limit" -eq 200
     expect_answer "intact MiB" holder check -ge 120
 }
