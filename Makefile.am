@@ -129,11 +129,18 @@ libsupport_la_SOURCES = \
 	tests/support/model.c tests/support/model.h \
 	tests/support/support.c tests/support/support.h
 
+EXTRA_DIST += tests/coverage/run tests/cross/run tests/sanitize/run tests/sanitize/unlocked_read.c
+
 include src/tool/local.am
 include docs/local.am
 include tests/bench/local.am
+include tests/examples/local.am
+include tests/fault/local.am
+include tests/fuzz/local.am
 include tests/guest/local.am
 include tests/install/local.am
+include tests/model/local.am
 include tests/preload/local.am
+include tests/soak/local.am
 include tests/tool/local.am
 include tests/unit/local.am

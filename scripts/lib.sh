@@ -83,8 +83,12 @@ need_build_packages() {
 }
 
 # configure_tree NAME [ARGUMENT...] configures build/NAME, and sets $build to it. It does so again
-# if the arguments, or the optional libraries on this machine, have changed.
+# if the arguments, or the optional libraries on this machine, have changed. Under the coverage
+# suite, the default tree is one with gcov.
 configure_tree() {
+    if [ "$1" = default ] && [ -n "${WITH_COVERAGE-}" ]; then
+        set -- coverage CFLAGS="-O0 -g --coverage -fprofile-update=atomic" CPPFLAGS=-DNDEBUG
+    fi
     build=$root/build/$1
     shift
     if [ ! -x "$root/configure" ] || [ ! -f "$root/Makefile.in" ]; then
@@ -117,4 +121,29 @@ clear_settings() {
 # Criterion counts a skipped test as passing in its summary, so the skips are shown as well.
 run_criterion() {
     "$@" --verbose 2>&1 | grep -vE '^\[(RUN |PASS)\]|^\[====\] Running|^\[----\] Criterion v|Test is disabled$'
+}
+
+checks_passed=0 checks_failed=0
+
+# check NAME COMMAND... runs one test of a shell suite, and shows its output if it fails.
+check() {
+    if quietly "${@:2}"; then
+        checks_passed=$((checks_passed + 1))
+        echo "ok    $1"
+    else
+        checks_failed=$((checks_failed + 1))
+        echo "FAIL  $1"
+    fi
+}
+
+end_checks() {
+    echo "$checks_passed passed, $checks_failed failed"
+    [ $checks_failed = 0 ]
+}
+
+# The tree that the sanitizer and fuzz suites share.
+configure_asan_tree() {
+    need_build_packages libcriterion-dev clang libclang-rt-dev
+    configure_tree asan CC=clang \
+        CFLAGS="-O1 -g -fsanitize=address,undefined,fuzzer-no-link -fno-sanitize-recover=all"
 }

@@ -48,7 +48,8 @@ PURGEABLE_API const char *purgeable_cache_name(const purgeable_cache *cache);
 /*
  * Stores copies of the key and the value. `cost` is the entry's weight for the cost limit, and
  * nothing else. Fails with E2BIG if the key, the value or the cost is over its limit, EOVERFLOW if
- * the total cost would pass 2^64, or ENOMEM. After a failure the key has no value.
+ * the total cost would pass 2^64, ENOSPC at 8,388,607 segments (each is 64 KiB of small entries, or
+ * one entry over 8 KiB, region or object), or ENOMEM. After a failure the key has no value.
  */
 PURGEABLE_API int purgeable_cache_put(purgeable_cache *cache, const void *key, size_t key_size,
                                       const void *value, size_t value_size, uint64_t cost);
@@ -88,7 +89,8 @@ typedef bool purgeable_builder(purgeable_build *build, const void *key, size_t k
 /*
  * As purgeable_cache_get, but on a miss one thread runs `builder` while others that want the key
  * wait. The builder's run time is measured, and costly entries outlast cheap ones. It may use the
- * cache for other keys, as long as no builds wait for each other in a circle.
+ * cache for other keys, as long as no builds wait for each other in a circle; such calls, but not
+ * purgeable_build_reserve, can run the eviction callback.
  *
  * The built value is returned but not stored if its cost is over the limit, or if the key was put,
  * removed or cleared meanwhile. A failed build stores nothing, and the next waiter tries. Fails

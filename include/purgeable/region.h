@@ -25,8 +25,9 @@ PURGEABLE_API purgeable_region *purgeable_region_create(size_t size);
 /*
  * Makes a heap buffer (private, anonymous memory) purgeable in place, and returns it locked. Only
  * the pages wholly inside it are ever dropped. The region owns the buffer: `release`, unless NULL,
- * runs at destroy. On failure the caller still owns it: EINVAL if `data` is NULL or is already
- * purgeable, or ENOMEM.
+ * runs at destroy. It must not overlap other purgeable memory. If it has a whole page inside, the
+ * calls in malloc.h know it by `data`. On failure the caller still owns it: EINVAL if `data` is
+ * NULL or starts a region already, or ENOMEM.
  */
 PURGEABLE_API purgeable_region *purgeable_region_adopt(void *data, size_t size,
                                                        void (*release)(void *data));

@@ -65,18 +65,19 @@ static void *try_reserve(purgeable_build *build, const struct item *item, struct
         build->pin = pin;
         pin_hold(pin, cache->number, segment_place(spot.segment, spot.entry), build->hash);
     }
-    cache_unlock(cache);
+    cache_unlock_quietly(cache);
     return spot.entry ? (void *)entry_item(spot.entry).value : NULL;
 }
 
+/* No callback may run here. One that wanted a key under construction would wait for ever. */
 static void *reserve(purgeable_build *build, const struct item *item)
 {
     struct segment *single = NULL;
-    if (item_footprint(item) > PACKED_ENTRY_LIMIT && !(single = store_make_single(item)))
+    if (item_footprint(item) > PACKED_ENTRY_LIMIT && !(single = store_make_single(item, true)))
         return NULL;
     void *value;
     for (unsigned attempt = 0; !(value = try_reserve(build, item, single)); attempt++) {
-        if (!reclaim_after_failure(PACKED_BYTES, attempt, false)) {
+        if (!reclaim_after_failure(PACKED_BYTES, attempt, true)) {
             if (single)
                 segment_destroy(single);
             break;

@@ -34,6 +34,7 @@ bool directory_add(purgeable_cache *cache, struct segment *segment)
     } else {
         return false;
     }
+    directory->count++;
     directory_line(cache, segment->number)->segment = segment;
     directory_set_open(cache, segment, true);
     return true;
@@ -110,6 +111,12 @@ static void forget(purgeable_cache *cache, struct segment *segment)
     cache->directory.first_free = segment->number;
     TAILQ_REMOVE(&cache->retired, segment, link);
     segment_destroy(segment);
+
+    /* No reader can be in an empty directory: it would have kept the last segment from going. */
+    if (--cache->directory.count == 0) {
+        meta_free(atomic_exchange(&cache->lines, NULL));
+        cache->directory = (struct directory){0};
+    }
 }
 
 void directory_collect(purgeable_cache *cache, bool wait)

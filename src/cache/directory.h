@@ -14,6 +14,11 @@ static inline struct directory_line *directory_line(const purgeable_cache *cache
 /* Gives a NEW segment its number. On failure, for lack of memory or of numbers, it has none. */
 bool directory_add(purgeable_cache *cache, struct segment *segment);
 
+static inline bool directory_is_full(const purgeable_cache *cache)
+{
+    return cache->directory.count + 1 == SEGMENT_NUMBER_LIMIT;
+}
+
 /* Lets readers in, or keeps new ones out. */
 void directory_set_open(const purgeable_cache *cache, const struct segment *segment, bool open);
 

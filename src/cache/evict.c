@@ -1,5 +1,6 @@
 #include "cache/evict.h"
 
+#include "cache/directory.h"
 #include "cache/foreign.h"
 #include "cache/notice.h"
 #include "cache/queue.h"
@@ -163,48 +164,56 @@ void evict_all(purgeable_cache *cache, purgeable_eviction reason)
     cache->has_chores = true;
 }
 
-static uint64_t *held_place(const struct held *held, uint64_t hash)
+static uint64_t *held_place(const struct held *held, uint64_t name)
 {
-    size_t place = hash & held->mask;
-    while (held->hashes[place] && held->hashes[place] != (hash | 1))
+    size_t place = name >> 1 & held->mask;
+    while (held->names[place] && held->names[place] != (name | 1))
         place = (place + 1) & held->mask;
-    return &held->hashes[place];
+    return &held->names[place];
+}
+
+/* A PACKED entry is known by its key's hash, which follows it when it is copied. Any other stays
+ * where it is, and is known by its segment, so that a ref to an old value shields no new one. */
+static uint64_t held_name(const struct segment *segment, uint64_t hash)
+{
+    return segment->kind == PACKED ? hash : segment->number * UINT64_C(0x9e3779b97f4a7c16);
 }
 
 /* The first scan only counts. Refs that are taken between the two may not fit. */
 static void add_held(uint64_t place, uint64_t hash, void *context)
 {
-    (void)place;
     struct held *const held = context;
-    if (held->hashes && held->count < held->mask)
-        *held_place(held, hash) = hash | 1;
+    const uint64_t name =
+        held_name(directory_line(held->cache, place_number(place))->segment, hash);
+    if (held->names && held->count < held->mask)
+        *held_place(held, name) = name | 1;
     held->count++;
 }
 
 struct held held_gather(const purgeable_cache *cache)
 {
-    struct held held = {0};
+    struct held held = {.cache = cache};
     (void)pins_scan(cache->number, add_held, &held);
     if (held.count == 0)
         return held;
     const size_t size = (size_t)4 << (64 - __builtin_clzll(held.count));
-    held = (struct held){.hashes = meta_alloc(size * sizeof *held.hashes), .mask = size - 1};
+    held = (struct held){
+        .cache = cache, .names = meta_alloc(size * sizeof *held.names), .mask = size - 1};
     (void)pins_scan(cache->number, add_held, &held);
     return held;
 }
 
 void held_free(const struct held *held)
 {
-    meta_free(held->hashes);
+    meta_free(held->names);
 }
 
 /* Whether evicting it would free nothing. */
 static bool is_pointless(struct candidate head, const struct foreign *foreign,
                          const struct held *held)
 {
-    return (held->hashes && *held_place(held, head.hash)) ||
-           (foreign &&
-            (foreign->is_region || atomic_load(&foreign->empty) || head.spot.segment->notices > 0));
+    return (held->names && *held_place(held, held_name(head.spot.segment, head.hash))) ||
+           (foreign && foreign_is_spent(foreign));
 }
 
 void evict_under_pressure(purgeable_cache *cache, struct squeeze *squeeze)
@@ -225,11 +234,12 @@ void evict_under_pressure(purgeable_cache *cache, struct squeeze *squeeze)
     squeeze->main_is_stuck = pointless && queue == MAIN;
 
     if (turns > 0 && keep(cache, head, turns)) {
-        squeeze->moved += foreign && !pointless ? foreign->size : entry_size(spot.entry);
+        squeeze->moved += foreign && !pointless ? foreign_bytes(foreign) : entry_size(spot.entry);
         return;
     }
-    squeeze->object_bytes += foreign ? foreign->size : 0;
+    squeeze->object_bytes += foreign ? foreign_bytes(foreign) : 0;
     if (foreign && foreign->type.discard_if_possible) {
+        squeeze->asked_bytes += foreign_bytes(foreign);
         (void)keep(cache, head, 1);
         notice_discard_request(cache, spot);
     } else {

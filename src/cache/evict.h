@@ -16,9 +16,10 @@ void evict_for_limits(purgeable_cache *cache, uint64_t entries, uint64_t cost);
 
 void evict_all(purgeable_cache *cache, purgeable_eviction reason);
 
-/* The hashes of the keys that somebody holds. Evicting those would free nothing. */
+/* The entries that somebody holds. Evicting those would free nothing. */
 struct held {
-    uint64_t *hashes; /* Open addressing; 0 is empty. NULL if nothing is held. */
+    const purgeable_cache *cache;
+    uint64_t *names; /* Open addressing; 0 is empty. NULL if nothing is held. */
     size_t mask;
     size_t count;
 };
@@ -33,6 +34,7 @@ struct squeeze {
     bool main_is_stuck;    /* The last entry at the head of main could not be evicted. */
     uint64_t moved;        /* Bytes of entries that were kept. */
     uint64_t object_bytes; /* Of objects that are to be destroyed or to discard. */
+    uint64_t asked_bytes;  /* The latter, which may refuse. */
 };
 
 /* Deals with one entry at a head: evicts it or moves it. The cache is not empty. */

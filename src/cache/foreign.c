@@ -2,11 +2,17 @@
 
 #include <errno.h>
 
+#include "base/counters.h"
 #include "base/log.h"
 #include "cache/store.h"
 #include "heap/arena.h"
+#include "os/clock.h"
 #include "reclaim/callbacks.h"
+#include "reclaim/reclaim.h"
+#include "reclaim/stamp.h"
 #include "region/table.h"
+
+#define REFUSAL_LASTS SECOND
 
 bool foreign_hold(struct foreign *foreign)
 {
@@ -24,11 +30,7 @@ void foreign_drop(struct foreign *foreign)
 
 bool foreign_begin_access(struct foreign *foreign)
 {
-    if (foreign->type.begin_access && !foreign->type.begin_access(foreign->object))
-        return false;
-    if (atomic_load(&foreign->empty))
-        atomic_store(&foreign->empty, false);
-    return true;
+    return !foreign->type.begin_access || foreign->type.begin_access(foreign->object);
 }
 
 void foreign_end_access(struct foreign *foreign)
@@ -37,11 +39,24 @@ void foreign_end_access(struct foreign *foreign)
         foreign->type.end_access(foreign->object);
 }
 
+void foreign_wake(struct foreign *foreign)
+{
+    if (atomic_load(&foreign->rests_until))
+        atomic_store(&foreign->rests_until, 0);
+}
+
 bool foreign_discard(struct foreign *foreign)
 {
+    atomic_store(&foreign->rests_until, stamp_advance() + REFUSAL_LASTS);
     foreign->type.discard_if_possible(foreign->object);
     const bool gone = foreign->type.is_discarded(foreign->object);
-    atomic_store(&foreign->empty, gone);
+    if (gone) {
+        atomic_store(&foreign->rests_until, NEVER);
+        counter_add(COUNTER_DISCARDED_BYTES, foreign->size);
+    } else {
+        /* The reclaimer had counted on these bytes, and must find others. */
+        reclaim_admit_resident(foreign->size);
+    }
     return gone;
 }
 
@@ -50,10 +65,15 @@ bool foreign_can_rebuild(const struct foreign *foreign)
     return foreign->is_region && table_recipe(foreign->object).rebuild;
 }
 
-bool foreign_is_discarded_region(const struct foreign *foreign)
+bool foreign_is_spent(const struct foreign *foreign)
 {
-    const purgeable_region *const region = foreign->object;
-    return foreign->is_region && word_state(atomic_load(&region->word)) == STATE_DISCARDED;
+    return foreign->is_region || foreign->segment->notices > 0 ||
+           atomic_load(&foreign->rests_until) > stamp_coarse();
+}
+
+size_t foreign_bytes(const struct foreign *foreign)
+{
+    return foreign->size + sizeof(struct segment) + entry_size(segment_entry(foreign->segment, 0));
 }
 
 purgeable_object_type *purgeable_object_type_create(void (*destroy)(void *object))

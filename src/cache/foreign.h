@@ -27,7 +27,8 @@ struct foreign {
     struct segment *segment;
 
     _Atomic uint64_t holds; /* One is the cache's, and one is each ref's. */
-    atomic_bool empty;      /* It has discarded, and has nothing more to give until it is used. */
+    /* It has been asked to discard, and is not asked again before this time or its next use. */
+    _Atomic uint64_t rests_until;
 };
 
 static inline struct foreign *foreign_in(const struct item *item)
@@ -45,13 +46,20 @@ void foreign_drop(struct foreign *foreign);
 bool foreign_begin_access(struct foreign *foreign);
 void foreign_end_access(struct foreign *foreign);
 
+/* Says that the object has been used, and may have content to discard again. */
+void foreign_wake(struct foreign *foreign);
+
 /* Asks a discardable object to discard, and returns whether it has. */
 bool foreign_discard(struct foreign *foreign);
 
 /* Whether the content is a region's, and will come back at the next lock. Calls no callback. */
 bool foreign_can_rebuild(const struct foreign *foreign);
 
-/* Whether it is a region that is known to be discarded. Calls no callback, and does not wait. */
-bool foreign_is_discarded_region(const struct foreign *foreign);
+/* Under the latch: whether the cache has nothing to gain by evicting it now. A region is the
+ * reclaimer's business. */
+bool foreign_is_spent(const struct foreign *foreign);
+
+/* What evicting it gives back: the object, and the records of it. */
+size_t foreign_bytes(const struct foreign *foreign);
 
 #endif

@@ -198,11 +198,9 @@ __attribute__((noinline)) static void release_foreign(struct pin *pin, char *wor
     const size_t peeked = (uintptr_t)word & PEEKED;
     struct foreign *const foreign = (struct foreign *)(void *)(word - peeked);
     const int saved = errno;
-    /* Whoever peeked may have refilled it. */
-    if (peeked)
-        atomic_store(&foreign->empty, false);
-    else
+    if (!peeked)
         foreign_end_access(foreign);
+    foreign_wake(foreign);
     foreign_drop(foreign);
     pin_free(pin);
     errno = saved;

@@ -71,7 +71,6 @@ static void free_if_unused(purgeable_cache *cache)
         *spare = (struct spare_number){spare_numbers, cache->number};
         spare_numbers = spare;
     }
-    meta_free(atomic_load(&cache->lines));
     meta_free(cache);
 }
 

@@ -106,6 +106,7 @@ struct directory {
     uint32_t capacity;
     uint32_t used; /* The highest number given out. 0 is never one. */
     uint32_t first_free;
+    uint32_t count;
 };
 
 static inline uint32_t place_number(uint64_t place)

@@ -13,6 +13,7 @@
 #include "heap/span.h"
 #include "os/clock.h"
 #include "reclaim/stamp.h"
+#include "region/record.h"
 
 /* Entries, or segments, that are dealt with before others get a turn at the latch. */
 #define ENTRIES_A_TURN 512
@@ -27,6 +28,20 @@ static struct segment *queued_segment(const purgeable_cache *cache, uint32_t num
     return segment && segment->state == SEGMENT_QUEUED ? segment : NULL;
 }
 
+/* Steps a walk, whose `number` starts at 0. It gives others a turn now and then. */
+static struct segment *next_queued(purgeable_cache *cache, uint32_t *number)
+{
+    for (;;) {
+        if (++*number % SEGMENTS_A_TURN == 0)
+            cache_yield(cache);
+        if (*number > cache->directory.used)
+            return NULL;
+        struct segment *const segment = queued_segment(cache, *number);
+        if (segment)
+            return segment;
+    }
+}
+
 static struct foreign *foreign_of(const struct segment *segment)
 {
     const struct item item = entry_item(segment_entry(segment, 0));
@@ -39,14 +54,11 @@ static void note_use(const purgeable_cache *cache, struct segment *segment, uint
         segment->used_at = max_u64(segment->used_at, now);
 }
 
-/* What the cache can free of it. A region is the reclaimer's own business. */
 static size_t reclaimable_bytes(const struct segment *segment)
 {
     if (segment->kind != FOREIGN)
         return segment->size;
-    const struct foreign *const foreign = foreign_of(segment);
-    const bool spent = foreign->is_region || atomic_load(&foreign->empty) || segment->notices > 0;
-    return spent ? 0 : foreign->size;
+    return foreign_is_spent(foreign_of(segment)) ? 0 : foreign_bytes(foreign_of(segment));
 }
 
 /*
@@ -66,9 +78,9 @@ static void survey_cache(purgeable_cache *cache, void *context)
     struct tally *const tally = context;
     /* What refs have let go of since the last look costs nothing, so it does not compete. */
     directory_collect(cache, false);
-    for (uint32_t number = 1; number <= cache->directory.used; number++) {
-        struct segment *const segment = queued_segment(cache, number);
-        const size_t bytes = segment ? reclaimable_bytes(segment) : 0;
+    uint32_t number = 0;
+    for (struct segment *segment; (segment = next_queued(cache, &number));) {
+        const size_t bytes = reclaimable_bytes(segment);
         if (bytes > 0) {
             note_use(cache, segment, tally->now);
             tally_add(tally, value_of(segment, bytes, tally->now), bytes);
@@ -87,13 +99,18 @@ static void evict_discarded_regions(purgeable_cache *cache)
     if (cache->foreign_count == 0 || cache->keeps_discarded || cache->discards_seen == discards)
         return;
     cache->discards_seen = discards;
-    for (uint32_t number = 1; number <= cache->directory.used; number++) {
-        struct segment *const segment = queued_segment(cache, number);
-        if (segment && segment->kind == FOREIGN && foreign_is_discarded_region(foreign_of(segment)))
+    uint32_t number = 0;
+    for (struct segment *segment; (segment = next_queued(cache, &number));) {
+        if (segment->kind != FOREIGN || !foreign_of(segment)->is_region)
+            continue;
+        const purgeable_region *const region = foreign_of(segment)->object;
+        const enum state state = word_state(atomic_load(&region->word));
+        /* A discard is counted just before it is published. */
+        if (state == STATE_BUSY)
+            cache->discards_seen = 0;
+        if (state == STATE_DISCARDED)
             evict_if_discarded(cache, (struct spot){segment, segment_entry(segment, 0)},
                                PURGEABLE_EVICTED_DISCARDED);
-        if (number % SEGMENTS_A_TURN == 0)
-            cache_yield(cache);
     }
 }
 
@@ -112,12 +129,12 @@ static void tidy(purgeable_cache *cache, uint64_t deadline)
     }
 }
 
-static uint64_t quota_of(const purgeable_cache *cache, struct cutoff *cutoff)
+static uint64_t quota_of(purgeable_cache *cache, struct cutoff *cutoff)
 {
     uint64_t quota = 0;
-    for (uint32_t number = 1; number <= cache->directory.used; number++) {
-        const struct segment *const segment = queued_segment(cache, number);
-        const size_t bytes = segment ? reclaimable_bytes(segment) : 0;
+    uint32_t number = 0;
+    for (const struct segment *segment; (segment = next_queued(cache, &number));) {
+        const size_t bytes = reclaimable_bytes(segment);
         if (bytes > 0 && cutoff_takes(cutoff, value_of(segment, bytes, cutoff->now), bytes))
             quota += bytes;
     }
@@ -154,15 +171,11 @@ static uint64_t squeeze_out(purgeable_cache *cache, uint64_t quota, struct squee
 }
 
 /* Under mlockall, evicting would lose entries and free nothing. One segment answers for all. */
-static bool is_pinned(const purgeable_cache *cache)
+static bool is_pinned(purgeable_cache *cache)
 {
-    for (uint32_t number = 1; cache->foreign_count == 0 && number <= cache->directory.used;
-         number++) {
-        const struct segment *const segment = queued_segment(cache, number);
-        if (segment)
-            return !span_can_drop(segment->memory, segment->size);
-    }
-    return false;
+    uint32_t number = 0;
+    const struct segment *const segment = next_queued(cache, &number);
+    return segment && cache->foreign_count == 0 && !span_can_drop(segment->memory, segment->size);
 }
 
 struct release {
@@ -189,7 +202,7 @@ static void release_cache(purgeable_cache *cache, void *context)
     held_free(&squeeze.held);
     tidy(cache, clock_now() + 100 * MILLISECOND);
     directory_collect(cache, true);
-    counter_add(COUNTER_DISCARDED_BYTES, freed);
+    counter_add(COUNTER_DISCARDED_BYTES, freed - squeeze.asked_bytes);
     release->freed += freed;
 }
 

@@ -41,18 +41,20 @@ int store_check_size(const struct item *item)
     return item->key_size > PURGEABLE_CACHE_MAX_KEY || size > PURGEABLE_CACHE_MAX_VALUE ? E2BIG : 0;
 }
 
-struct segment *store_make_single(const struct item *item)
+struct segment *store_make_single(const struct item *item, bool quietly)
 {
     const size_t size = item_footprint(item);
     /* An object is in memory already, and a region has been announced. */
     if (item->foreign)
         reclaim_admit_resident(size + (foreign_in(item)->is_region ? 0 : foreign_in(item)->size));
+    else if (quietly)
+        reclaim_admit_heap(size);
     else
         reclaim_admit(size);
     struct segment *segment;
     for (unsigned attempt = 0; !(segment = segment_create(item->foreign ? FOREIGN : SOLO, size));
          attempt++) {
-        if (!reclaim_after_failure(size, attempt, false))
+        if (!reclaim_after_failure(size, attempt, quietly))
             return NULL;
     }
     entry_write(segment_entry(segment, 0), item);
@@ -185,7 +187,10 @@ static int try_put(purgeable_cache *cache, uint64_t hash, const struct item *ite
     const struct spot written = {single, single ? segment_entry(single, 0) : NULL};
     cache_lock(cache);
     builds_supersede(cache, hash);
-    const int error = store_commit(cache, hash, item, written, 0);
+    int error = store_commit(cache, hash, item, written, 0);
+    /* Reclaiming the rest of the process would not help with that. */
+    if (error == ENOMEM && directory_is_full(cache))
+        error = ENOSPC;
     /* The caller's lock on a region is let go of under a hold, since the entry may go at once. */
     struct foreign *region = NULL;
     if (!error && item->foreign && foreign_in(item)->is_region) {
@@ -209,7 +214,7 @@ int store_put(purgeable_cache *cache, const struct item *item)
     int error = store_check_size(item);
     struct segment *single = NULL;
     if (!error && (item->foreign || item_footprint(item) > PACKED_ENTRY_LIMIT) &&
-        !(single = store_make_single(item)))
+        !(single = store_make_single(item, false)))
         error = ENOMEM;
     if (error) {
         (void)remove_key(cache, item->key, item->key_size, PURGEABLE_EVICTED_REPLACED);

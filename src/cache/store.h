@@ -18,9 +18,9 @@ int store_check_size(const struct item *item);
 
 /*
  * A NEW segment with no number that holds the item alone, or NULL. It is called under no lock, and
- * reclaims. With no `item->value`, the value is left for the caller to fill.
+ * reclaims, with no callbacks if `quietly`. With no `item->value`, the value is left to the caller.
  */
-struct segment *store_make_single(const struct item *item);
+struct segment *store_make_single(const struct item *item, bool quietly);
 
 /*
  * Under the latch: makes the item the key's value, and returns 0 or an errno. After a failure the

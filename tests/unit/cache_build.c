@@ -253,3 +253,24 @@ Test(cache_build, forked_child_does_not_wait_for_a_builder_left_behind, .init = 
                             .meanwhile = have_another_thread_fork};
     cr_assert(obtain(&recipe, 1));
 }
+
+static void obtain_on_eviction(purgeable_cache *cache, const void *key, size_t key_size,
+                               const void *value, size_t value_size, purgeable_eviction reason,
+                               void *recipe)
+{
+    REQUIRE(cache && key && key_size && value && value_size);
+    REQUIRE(reason != PURGEABLE_EVICTED_PRESSURE || obtain(recipe, 1));
+    purgeable_cache_set_eviction_callback(cache, NULL, NULL);
+}
+
+Test(cache_build, eviction_callback_may_want_the_key_whose_build_caused_it, .init = leave_alone)
+{
+    skip_if_sanitized();
+    struct recipe recipe = {purgeable_cache_create("cause"), .size = 8 * MIB};
+    put_range(recipe.cache, 10, 20, MIB);
+    purgeable_cache_set_eviction_callback(recipe.cache, obtain_on_eviction, &recipe);
+    configure_number("rss_threshold", rss_bytes() + 4 * MIB);
+    cr_assert(obtain(&recipe, 1));
+    cr_assert_gt(cache_statistic(recipe.cache, "evictions_pressure"), 0);
+    cr_assert_eq(recipe.runs, 1);
+}

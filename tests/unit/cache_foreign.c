@@ -234,3 +234,26 @@ Test(cache_foreign, objects_are_held_to_the_threshold)
     cr_assert_leq(peak_rss_bytes(), threshold + 8 * MIB);
     cr_assert_gt(purgeable_cache_count(cache), 16);
 }
+
+Test(cache_foreign, object_that_refuses_is_not_counted_and_shields_nothing, .init = leave_alone)
+{
+    struct object object = {.refuses = true};
+    const purgeable_cache *const cache = cache_of(&object, 1, true);
+    (void)purgeable_reclaim(SIZE_MAX);
+    cr_assert_eq(statistic("discarded_bytes"), 0);
+    const purgeable_region *const region = unlocked_region(MIB, 1);
+    for (int round = 0; round < 3 && !purgeable_region_is_discarded(region); round++)
+        (void)purgeable_reclaim(MIB);
+    cr_assert(purgeable_region_is_discarded(region));
+    cr_assert_eq(purgeable_cache_count(cache), 1);
+}
+
+Test(cache_foreign, objects_of_no_size_still_give_way, .init = leave_alone)
+{
+    purgeable_cache *const cache = purgeable_cache_create("tiny");
+    const purgeable_object_type *const type = purgeable_object_type_create(NULL);
+    for (uint64_t key = 0; key < 10000; key++)
+        REQUIRE(purgeable_cache_put_object(cache, &key, 8, cache, 0, type, 0) == 0);
+    cr_assert_gt(purgeable_reclaim(SIZE_MAX), MIB);
+    cr_assert_eq(purgeable_cache_count(cache), 0);
+}

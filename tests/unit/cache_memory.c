@@ -205,3 +205,29 @@ Test(cache_memory, idle_segments_are_offered_by_the_thread)
     cr_assert_eq(count_present(cache, 0, 5000, 1, 100), 5000);
     cr_assert_gt(statistic("take_backs"), 0);
 }
+
+Test(cache_memory, put_after_hot_entries_were_moved_evicts_nothing, .init = leave_alone)
+{
+    skip_if_sanitized();
+    purgeable_cache *const cache = purgeable_cache_create("moved");
+    put_range(cache, 0, 10000, 1000);
+    configure_number("rss_threshold", rss_bytes() + 8 * MIB);
+    for (int round = 0; round < 5; round++) {
+        (void)count_present(cache, 0, 10000, 1, 1000);
+        (void)purgeable_reclaim(MIB);
+    }
+    const size_t before = purgeable_cache_count(cache);
+    put_range(cache, 20000, 20100, 1000);
+    cr_assert_eq(purgeable_cache_count(cache), before + 100);
+}
+
+Test(cache_memory, ref_to_an_old_value_does_not_shield_the_new_one, .init = leave_alone)
+{
+    purgeable_cache *const cache = purgeable_cache_create("shield");
+    put_range(cache, 0, 1, 1);
+    purgeable_ref ref = hold(cache, 0);
+    put_range(cache, 0, 1, MIB);
+    cr_assert_geq(purgeable_reclaim(SIZE_MAX), MIB);
+    cr_assert_eq(purgeable_cache_count(cache), 0);
+    purgeable_cache_release(&ref);
+}
