@@ -9,7 +9,7 @@ from typing import TypeVar
 
 BUILD = Path(os.environ["BUILD_DIR"])
 MIB = 1 << 20
-ENOUGH_SECONDS = 5  # An allocator that has had this long for a row gets no further turn.
+ENOUGH_SECONDS = 3  # An allocator that has had this long for a row gets no further turn.
 Sample = TypeVar("Sample")
 
 
