@@ -161,7 +161,9 @@ int format_size(char *buffer, size_t size, uint64_t bytes)
     size_t steps = 0;
     for (; bytes > 0 && bytes % KIB == 0 && size_prefixes[steps]; steps++)
         bytes /= KIB;
-    return snprintf(buffer, size, "%" PRIu64 "%.1s", bytes, steps ? &size_prefixes[steps - 1] : "");
+    if (steps == 0)
+        return snprintf(buffer, size, "%" PRIu64, bytes);
+    return snprintf(buffer, size, "%" PRIu64 "%c", bytes, size_prefixes[steps - 1]);
 }
 
 int format_duration(char *buffer, size_t size, uint64_t nanoseconds)

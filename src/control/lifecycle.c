@@ -15,6 +15,7 @@
 #include "control/control.h"
 #include "control/shim.h"
 #include "heap/arena.h"
+#include "heap/heap.h"
 #include "heap/span.h"
 #include "reclaim/callbacks.h"
 #include "reclaim/reclaim.h"
@@ -24,7 +25,7 @@
 #include "region/table.h"
 
 static void (*const lock_order[])(enum fork_phase phase) = {
-    threads_fork, reclaim_fork, source_fork, callbacks_fork,
+    threads_fork, reclaim_fork, source_fork, callbacks_fork, heap_fork,
     table_fork,   span_fork,    arena_fork,  settings_fork,
 };
 

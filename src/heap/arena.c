@@ -11,7 +11,7 @@ struct arena {
     ssize_t decay_ms;
 };
 
-static pthread_mutex_t creation_lock = PTHREAD_MUTEX_INITIALIZER;
+static pthread_mutex_t lock = PTHREAD_MUTEX_INITIALIZER;
 static struct arena page_arena = {.decay_ms = 0};
 static struct arena meta_arena = {.decay_ms = -1};
 
@@ -56,10 +56,10 @@ static void *allocate(struct arena *arena, size_t size, int flags)
 {
     const int saved = errno;
     if (atomic_load(&arena->index) == 0) {
-        pthread_mutex_lock(&creation_lock);
+        pthread_mutex_lock(&lock);
         if (atomic_load(&arena->index) == 0)
             atomic_store(&arena->index, create(arena->decay_ms));
-        pthread_mutex_unlock(&creation_lock);
+        pthread_mutex_unlock(&lock);
     }
     const unsigned index = atomic_load(&arena->index);
     void *const memory =
@@ -94,8 +94,12 @@ void meta_free(void *record)
 void meta_purge(void)
 {
     const unsigned index = atomic_load(&meta_arena.index);
-    if (index)
-        (void)mallctl_arena(index, "purge", NULL, 0);
+    if (index == 0)
+        return;
+    /* A child that was forked in the middle of a purge could never purge the arena again. */
+    pthread_mutex_lock(&lock);
+    (void)mallctl_arena(index, "purge", NULL, 0);
+    pthread_mutex_unlock(&lock);
 }
 
 void *arena_alloc_pages(size_t size)
@@ -116,5 +120,5 @@ bool arena_is_ours(unsigned index)
 
 void arena_fork(enum fork_phase phase)
 {
-    mutex_fork(&creation_lock, phase);
+    mutex_fork(&lock, phase);
 }

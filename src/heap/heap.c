@@ -264,6 +264,35 @@ void heap_offer(void)
     pthread_mutex_unlock(&lock);
 }
 
+bool heap_make_room_for_thread(void)
+{
+    unsigned count = 0, unmade = 0;
+    if (!refresh_statistics() || !mallctl_read("opt.narenas", &count, sizeof count))
+        return false;
+    for (unsigned index = count; index-- > 0;) {
+        char name[64];
+        unsigned threads;
+        (void)snprintf(name, sizeof name, "stats.arenas.%u.nthreads", index);
+        if (!mallctl_read(name, &threads, sizeof threads))
+            unmade = index;
+        else if (threads == 0)
+            return true;
+    }
+    /* If every arena has been made, the thread shares one. */
+    if (unmade == 0)
+        return true;
+    void *const trial = mallocx(1, MALLOCX_ARENA(unmade) | MALLOCX_TCACHE_NONE);
+    if (trial)
+        dallocx(trial, MALLOCX_TCACHE_NONE);
+    return trial != NULL;
+}
+
+void heap_take_room(void)
+{
+    unsigned index;
+    (void)mallctl_read("thread.arena", &index, sizeof index);
+}
+
 void heap_fork(enum fork_phase phase)
 {
     mutex_fork(&lock, phase);

@@ -51,7 +51,15 @@ void heap_decay(void);
 /* As heap_decay, for any rate of calls. It never waits, and its only system call is madvise. */
 void heap_decay_if_due(void);
 
-/* The lock here comes after the callbacks' in the order, and only jemalloc's are taken under it. */
+/*
+ * jemalloc gives a new thread an idle arena or else makes one, and crashes if there is no address
+ * space for that. This makes sure of an idle one beforehand, where failing does no harm.
+ */
+bool heap_make_room_for_thread(void);
+
+/* The first thing that such a thread does, before another takes the arena. */
+void heap_take_room(void);
+
 void heap_fork(enum fork_phase phase);
 
 #endif

@@ -6,7 +6,6 @@
 
 #include "base/log.h"
 #include "heap/arena.h"
-#include "heap/heap.h"
 #include "os/clock.h"
 #include "reclaim/source.h"
 #include "reclaim/thread.h"
@@ -182,5 +181,4 @@ void callbacks_fork(enum fork_phase phase)
             running = NULL;
     }
     mutex_fork(&lock, phase);
-    heap_fork(phase);
 }

@@ -9,6 +9,7 @@
 
 #include "base/log.h"
 #include "base/settings.h"
+#include "heap/heap.h"
 #include "os/clock.h"
 #include "os/numbers.h"
 #include "os/process.h"
@@ -42,6 +43,8 @@ struct presence {
 static pthread_mutex_t lock = PTHREAD_MUTEX_INITIALIZER;
 static struct presence watcher, messenger;
 static _Atomic uint64_t retry_at = NEVER;
+
+static _Atomic uint32_t newcomer_waits; /* The last thread to be made has no arena yet. */
 
 static atomic_bool in_use;
 static atomic_bool callbacks_exist;
@@ -89,9 +92,17 @@ static void wait_until_stopped(const struct presence *presence)
         nanosleep(&pause, NULL);
 }
 
-static void *watcher_main(void *unused)
+static void begin_library_thread(void)
 {
     on_library_thread = true;
+    heap_take_room();
+    atomic_store(&newcomer_waits, 0);
+    futex_wake_all(&newcomer_waits);
+}
+
+static void *watcher_main(void *unused)
+{
+    begin_library_thread();
     library_depth++;
     prctl(PR_SET_NAME, "purgeable");
     (void)process_isolate_thread();
@@ -105,7 +116,7 @@ static void *watcher_main(void *unused)
 /* It outlives the watcher, because the last thread to end runs the exit handlers. */
 static void *messenger_main(void *unused)
 {
-    on_library_thread = true;
+    begin_library_thread();
     prctl(PR_SET_NAME, "purgeable-call");
     for (;;) {
         const uint32_t bell = atomic_load(&messenger_bell);
@@ -147,11 +158,15 @@ static bool spawn(void *(*main)(void *), _Atomic uint32_t *runs)
     sigset_t all, previous;
     sigfillset(&all);
     pthread_sigmask(SIG_SETMASK, &all, &previous);
+    while (atomic_load(&newcomer_waits))
+        futex_wait(&newcomer_waits, 1);
     atomic_store(runs, 1);
-    const int error = create_detached(main);
+    atomic_store(&newcomer_waits, 1);
+    const int error = heap_make_room_for_thread() ? create_detached(main) : ENOMEM;
     pthread_sigmask(SIG_SETMASK, &previous, NULL);
     if (error == 0)
         return true;
+    atomic_store(&newcomer_waits, 0);
     atomic_store(runs, 0);
     futex_wake_all(runs);
     log_line(LOG_INFO, "cannot start a thread (%s): the allocating threads reclaim",
@@ -292,6 +307,7 @@ void threads_fork(enum fork_phase phase)
         atomic_store(&watcher.leaver, 0);
         atomic_store(&messenger.leaver, 0);
         atomic_store(&retry_at, NEVER);
+        atomic_store(&newcomer_waits, 0);
         atomic_store(&in_use, false);
         atomic_store(&retired, false);
         atomic_store(&program_ended, false);

@@ -204,7 +204,7 @@ Test(cache_build, costly_entries_outlast_cheap_ones, .init = leave_alone)
     struct recipe recipe = {purgeable_cache_create("costs"), .size = 100};
     purgeable_cache_set_count_limit(recipe.cache, 200);
     for (uint64_t key = 0; key < 1000; key++) {
-        recipe.delay = key % 20 == 10 ? 2 * MILLISECOND : 0;
+        recipe.delay = key % 20 == 10 ? 4 * MILLISECOND : 40 * MICROSECOND;
         cr_assert(obtain(&recipe, key));
     }
     cr_assert_geq(count_present(recipe.cache, 10, 700, 20, 100), 30);
