@@ -197,6 +197,7 @@ collapse() {
     echo 10 >$huge/khugepaged/alloc_sleep_millisecs
     echo 10 >$huge/khugepaged/scan_sleep_millisecs
     await scans_reach $(($(cat $huge/khugepaged/full_scans) + 3))
+    echo 8 >$huge/khugepaged/pages_to_scan
     echo 10000 >$huge/khugepaged/scan_sleep_millisecs
 }
 
@@ -219,15 +220,18 @@ huge_pages() {
 }
 
 # Adopted buffers lie in the program's own huge pages, where khugepaged fills holes with zeros.
+# It also undoes an offer of them, so none is made until it has been by.
 offers_under_huge_pages() {
     local kind
     for kind in regions adopted; do
-        start holder $kind PURGEABLE_SYSTEM_PRESSURE=off PURGEABLE_RSS_THRESHOLD=off
+        start holder $kind PURGEABLE_SYSTEM_PRESSURE=off PURGEABLE_RSS_THRESHOLD=off \
+            PURGEABLE_OFFER_AFTER=off
         ask holder push 100
         collapse
         ask holder offer
         limit 60M
         limit 200M
+        ask holder rss
         collapse
         expect_answer "$kind intact MiB" holder check -gt 0
         expect_answer "regions lost to the kernel" holder "stat kernel_discards" -ge 160
