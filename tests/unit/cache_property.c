@@ -1,23 +1,34 @@
 /* Random calls against a plain map. */
-#include <criterion/parameterized.h>
-
 #include "support/model.h"
 #include "unit/harness.h"
 
 SUITE(cache_property);
 
-ParameterizedTestParameters(cache_property, agrees_with_a_reference_map)
+static void check_against_map(uint64_t seed, size_t keys, bool with_callback)
 {
-    static uint64_t seeds[] = {1, 2, 3, 4};
-    return cr_make_param_array(uint64_t, seeds, COUNT_OF(seeds));
+    leave_alone();
+    struct model *const model = model_create(keys, with_callback);
+    for (size_t step = 0; step < 30000; step++)
+        model_step(model, random_next(&seed));
+    cr_assert_gt(model_destroy(model), 1000, "too few hits to prove anything");
 }
 
-ParameterizedTest(const uint64_t *seed, cache_property, agrees_with_a_reference_map,
-                  .init = leave_alone, .timeout = 120)
+Test(cache_property, few_keys_agree_with_a_reference_map)
 {
-    uint64_t random = *seed;
-    struct model *const model = model_create(*seed % 2 ? 40 : 3000, *seed > 2);
-    for (size_t step = 0; step < 30000; step++)
-        model_step(model, random_next(&random));
-    cr_assert_gt(model_destroy(model), 1000, "too few hits to prove anything");
+    check_against_map(1, 40, false);
+}
+
+Test(cache_property, many_keys_agree_with_a_reference_map)
+{
+    check_against_map(2, 3000, false);
+}
+
+Test(cache_property, few_keys_are_missing_only_if_the_callback_said_so)
+{
+    check_against_map(3, 40, true);
+}
+
+Test(cache_property, many_keys_are_missing_only_if_the_callback_said_so)
+{
+    check_against_map(4, 3000, true);
 }
