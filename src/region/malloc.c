@@ -16,8 +16,7 @@
 /* An adopted buffer is entered at its first whole page, which may be after its start. */
 static purgeable_region *find(const void *ptr)
 {
-    const size_t lead = page_round_up((uintptr_t)ptr) - (uintptr_t)ptr;
-    purgeable_region *const region = ptr ? lookup_find((const char *)ptr + lead) : NULL;
+    purgeable_region *const region = lookup_find((const void *)page_round_up((uintptr_t)ptr));
     return region && region->data == ptr ? region : NULL;
 }
 

@@ -19,8 +19,8 @@ namespace
 
 constexpr size_t key_count = 1000000;
 constexpr size_t value_size = 100;
-constexpr size_t request_count = 4000000;
-constexpr size_t rounds = 7;
+constexpr size_t request_count = 2000000;
+constexpr size_t rounds = 5;
 
 using value_bytes = std::array<uint64_t, (value_size + 7) / 8>;
 

@@ -96,7 +96,7 @@ Test(offer, time_of_zero_offers_at_the_last_unlock, .init = set_up)
     purgeable_region_unlock(region);
     cr_assert_eq(statistic("offered_bytes"), 0);
     purgeable_region_unlock(region);
-    cr_assert_eq(purgeable_reclaim(SIZE_MAX) >= MIB, true);
+    cr_assert_geq(purgeable_reclaim(SIZE_MAX), MIB);
     cr_assert(purgeable_region_is_discarded(region));
 }
 

@@ -128,17 +128,17 @@ Test(region, adopt_drops_only_the_pages_wholly_inside, .init = leave_alone)
     cr_assert_eq(purgeable_region_data(region), buffer);
     cr_assert_eq(purgeable_region_of(buffer), region);
     purgeable_unlock(buffer);
-    cr_assert_eq(purgeable_reclaim(SIZE_MAX) >= 5 * page, true);
+    cr_assert_geq(purgeable_reclaim(SIZE_MAX), 5 * page);
     cr_assert_eq(statistic("discarded_bytes"), 5 * page);
     cr_assert_eq(resident_pages(heap + page, 5 * page), 0);
-    for (size_t i = 0; i < page; i++)
-        REQUIRE(heap[i] == 1 && heap[6 * page + i] == 1);
     assert_fails(!purgeable_region_lock(region), ENODATA);
 
     cr_assert_null(released);
     purgeable_region_destroy(region);
     cr_assert_eq(released, buffer);
     cr_assert_null(purgeable_region_of(buffer));
+    for (size_t i = 0; i < page; i++)
+        REQUIRE(heap[i] == 1 && heap[6 * page + i] == 1);
 }
 
 Test(region, adopted_buffer_with_no_whole_page_is_left_to_its_owner, .init = leave_alone)
