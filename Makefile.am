@@ -78,13 +78,13 @@ libcore_la_SOURCES = \
 	src/cache/foreign.c src/cache/foreign.h \
 	src/cache/garbage.c src/cache/garbage.h \
 	src/cache/get.c src/cache/get.h \
-	src/cache/hash.c \
 	src/cache/index.c src/cache/index.h \
 	src/cache/list.c src/cache/list.h \
 	src/cache/notice.c src/cache/notice.h \
 	src/cache/pins.c src/cache/pins.h \
 	src/cache/policy.c src/cache/policy.h \
 	src/cache/queue.c src/cache/queue.h \
+	src/cache/quick.c \
 	src/cache/report.c src/cache/report.h \
 	src/cache/segment.c src/cache/segment.h \
 	src/cache/source.c src/cache/source.h \

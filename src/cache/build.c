@@ -63,7 +63,8 @@ static void *try_reserve(purgeable_build *build, const struct item *item, struct
     const struct spot spot = build->reserved;
     if (spot.entry) {
         build->pin = pin;
-        pin_hold(pin, cache->number, segment_place(spot.segment, spot.entry), build->hash);
+        pin_name(pin, build->hash);
+        pin_hold(pin, cache->number, segment_place(spot.segment, spot.entry));
     }
     cache_unlock_quietly(cache);
     return spot.entry ? (void *)entry_item(spot.entry).value : NULL;

@@ -15,8 +15,7 @@ static bool grow(purgeable_cache *cache)
     if (!lines)
         return false;
     for (uint32_t i = 0; i < old_capacity; i++)
-        lines[i] =
-            (struct directory_line){atomic_load(&old[i].word), old[i].segment, old[i].next_free};
+        lines[i] = (struct directory_line){atomic_load(&old[i].word), {old[i].segment}};
     atomic_store(&cache->lines, lines);
     cache->directory.capacity = capacity;
     garbage_add(&cache->garbage, old, old_capacity * sizeof *old);
@@ -28,7 +27,7 @@ bool directory_add(purgeable_cache *cache, struct segment *segment)
     struct directory *const directory = &cache->directory;
     if (directory->first_free) {
         segment->number = directory->first_free;
-        directory->first_free = directory_line(cache, segment->number)->next_free;
+        directory->first_free = (uint32_t)(directory_line(cache, segment->number)->next_free / 2);
     } else if (directory->used + 1 < directory->capacity || grow(cache)) {
         segment->number = ++directory->used;
     } else {
@@ -106,8 +105,7 @@ bool directory_should_collect(const purgeable_cache *cache)
 static void forget(purgeable_cache *cache, struct segment *segment)
 {
     struct directory_line *const line = directory_line(cache, segment->number);
-    line->segment = NULL;
-    line->next_free = cache->directory.first_free;
+    line->next_free = (uintptr_t)cache->directory.first_free * 2 + 1;
     cache->directory.first_free = segment->number;
     TAILQ_REMOVE(&cache->retired, segment, link);
     segment_destroy(segment);

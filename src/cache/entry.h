@@ -70,7 +70,7 @@ static inline size_t item_footprint(const struct item *item)
 
 static inline size_t padding_to(const char *address, size_t alignment)
 {
-    return -(uintptr_t)address % alignment;
+    return (((uintptr_t)address + alignment - 1) & ~(alignment - 1)) - (uintptr_t)address;
 }
 
 static inline struct item entry_item(const struct entry *entry)

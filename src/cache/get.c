@@ -12,18 +12,6 @@
 /* Added to the second word if the ref has not begun access to the content. */
 #define PEEKED 1
 
-#define ALWAYS_INLINE inline __attribute__((always_inline))
-
-static ALWAYS_INLINE void count_hit(purgeable_cache *cache, const struct entry *entry,
-                                    index_slot *slot, uint64_t value)
-{
-    /* Relaxed: it is a heuristic. If the swap fails, the slot has changed, and the hit is lost. */
-    const uint32_t standing = atomic_load_explicit(&entry->standing, memory_order_relaxed);
-    const unsigned worth = policy_hit_worth(standing, slot_hits(value), &cache->mature);
-    if (worth)
-        (void)atomic_compare_exchange_strong(slot, &value, value + worth * SLOT_ONE_HIT);
-}
-
 /* For a key that may be in an offered segment. */
 __attribute__((noinline)) static int find_under_latch(purgeable_cache *cache, uint64_t hash,
                                                       const void *key, size_t key_size,
@@ -34,16 +22,17 @@ __attribute__((noinline)) static int find_under_latch(purgeable_cache *cache, ui
     if (found.spot.entry) {
         *item = entry_item(found.spot.entry);
         count_hit(cache, found.spot.entry, found.slot, atomic_load(found.slot));
-        pin_hold(pin, cache->number, segment_place(found.spot.segment, found.spot.entry), hash);
+        pin_hold(pin, cache->number, segment_place(found.spot.segment, found.spot.entry));
     }
     cache_unlock(cache);
     return found.spot.entry ? 0 : ENOENT;
 }
 
 /* Leaves the FREE pin HOLDING the entry, and returns 0; or leaves it free. */
-static ALWAYS_INLINE int find(purgeable_cache *cache, uint64_t hash, const void *key,
-                              size_t key_size, struct pin *pin, struct item *item)
+static int find(purgeable_cache *cache, uint64_t hash, const void *key, size_t key_size,
+                struct pin *pin, struct item *item)
 {
+    pin_name(pin, hash);
     pin_look(pin);
     struct probe probe = probe_start(&cache->index, hash);
     uint64_t value;
@@ -68,7 +57,7 @@ static ALWAYS_INLINE int find(purgeable_cache *cache, uint64_t hash, const void 
         *item = entry_item(entry);
         if (__builtin_expect(item_has_key(item, key, key_size), 1)) {
             count_hit(cache, entry, slot, value);
-            pin_hold(pin, cache->number, place, hash);
+            pin_hold(pin, cache->number, place);
             return 0;
         }
     }
@@ -107,8 +96,8 @@ __attribute__((noinline)) static int open_foreign(purgeable_cache *cache, struct
     return error;
 }
 
-static ALWAYS_INLINE int get(purgeable_cache *cache, struct reader *reader, uint64_t hash,
-                             const void *key, size_t key_size, bool peek, purgeable_ref *ref)
+static int get(purgeable_cache *cache, struct reader *reader, uint64_t hash, const void *key,
+               size_t key_size, bool peek, purgeable_ref *ref)
 {
     int error;
     do {
@@ -135,8 +124,8 @@ int get_uncounted(purgeable_cache *cache, struct reader *reader, uint64_t hash, 
     return get(cache, reader, hash, key, key_size, false, ref);
 }
 
-static ALWAYS_INLINE struct reader *prepare(const purgeable_cache *cache, const void *key,
-                                            size_t key_size, purgeable_ref *ref, const char *call)
+struct reader *get_prepare(const purgeable_cache *cache, const void *key, size_t key_size,
+                           purgeable_ref *ref, const char *call)
 {
     if (!ref) {
         log_misuse(call, EINVAL, "the ref is NULL");
@@ -152,30 +141,21 @@ static ALWAYS_INLINE struct reader *prepare(const purgeable_cache *cache, const 
     return reader;
 }
 
-struct reader *get_prepare(const purgeable_cache *cache, const void *key, size_t key_size,
-                           purgeable_ref *ref, const char *call)
+bool get_thoroughly(purgeable_cache *cache, const void *key, size_t key_size, purgeable_ref *ref)
 {
-    return prepare(cache, key, key_size, ref, call);
-}
-
-bool purgeable_cache_get(purgeable_cache *cache, const void *key, size_t key_size,
-                         purgeable_ref *ref)
-{
-    struct reader *const reader = prepare(cache, key, key_size, ref, __func__);
+    struct reader *const reader = get_prepare(cache, key, key_size, ref, "purgeable_cache_get");
     if (!reader)
         return false;
+    reader->quick_below = reader->score_count;
     const int error =
         key_size > PURGEABLE_CACHE_MAX_KEY
             ? ENOENT
-            : get(cache, reader, cache_hash(cache, key, key_size), key, key_size, false, ref);
+            : get_uncounted(cache, reader, cache_hash(cache, key, key_size), key, key_size, ref);
     struct score *const score = &reader->scores[cache->number];
-    if (error) {
-        score_add(&score->misses);
+    score_add(error ? &score->misses : &score->hits);
+    if (error)
         errno = error;
-        return false;
-    }
-    score_add(&score->hits);
-    return true;
+    return !error;
 }
 
 bool purgeable_cache_peek(purgeable_cache *cache, const void *key, size_t key_size,

@@ -22,6 +22,19 @@
 #include "cache/garbage.h"
 #include "cache/pins.h"
 
+#if defined(__has_feature)
+#if __has_feature(thread_sanitizer)
+#define UNDER_THREAD_SANITIZER
+#endif
+#elif defined(__SANITIZE_THREAD__)
+#define UNDER_THREAD_SANITIZER
+#endif
+
+#if defined(__SSE2__) && !defined(UNDER_THREAD_SANITIZER)
+#include <emmintrin.h>
+#define VECTOR_PROBE
+#endif
+
 #define SHARD_COUNT 256
 #define BUCKET_SLOTS 8
 
@@ -107,14 +120,32 @@ static inline index_slot *table_bucket(struct table table, uint32_t bucket)
     return table.slots + (size_t)bucket * BUCKET_SLOTS;
 }
 
-/* With no branch: a mispredicted one would stall behind the cache miss on the bucket. */
+/*
+ * A bit for each slot with the tag. Whatever waits for this cache miss fills the processor's
+ * queues, and keeps it from starting on the next get's, so it has no branch and few instructions.
+ * Vector loads are not atomic in C's eyes, but a slot is loaded again before it is believed.
+ */
 static inline unsigned bucket_matches(const index_slot *bucket, uint32_t tag)
 {
+#ifdef VECTOR_PROBE
+    const __m128 *const pairs = (const void *)bucket;
+    const __m128i wanted = _mm_set1_epi32((int)tag);
+    __m128i halves[2];
+    for (size_t half = 0; half < 2; half++) {
+        const __m128 tops =
+            _mm_shuffle_ps(pairs[2 * half], pairs[2 * half + 1], _MM_SHUFFLE(3, 1, 3, 1));
+        halves[half] =
+            _mm_cmpeq_epi32(_mm_srli_epi32(_mm_castps_si128(tops), 32 - TAG_BITS), wanted);
+    }
+    return (unsigned)_mm_movemask_epi8(
+        _mm_packs_epi16(_mm_packs_epi32(halves[0], halves[1]), _mm_setzero_si128()));
+#else
     unsigned matches = 0;
 #pragma GCC unroll 8
     for (unsigned i = 0; i < BUCKET_SLOTS; i++)
         matches |= (unsigned)(slot_tag(atomic_load(&bucket[i])) == tag) << i;
     return matches;
+#endif
 }
 
 static inline struct probe probe_start(const struct index *index, uint64_t hash)

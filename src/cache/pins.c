@@ -16,7 +16,7 @@ struct pin_block {
 };
 
 THREAD_LOCAL struct reader *this_reader;
-_Alignas(CACHE_LINE) _Atomic uint64_t pins_epoch;
+_Alignas(CACHE_LINE) _Atomic uint64_t pins_epoch = PIN_LOOKING;
 
 /* Readers and their blocks are only ever added, at the front, so a scan takes no lock. */
 static pthread_mutex_t lock = PTHREAD_MUTEX_INITIALIZER;
@@ -143,7 +143,7 @@ uint64_t pins_scan(uint32_t cache_number,
             for (size_t i = 0; i < block->count; i++) {
                 const uint64_t word = atomic_load(&block->pins[i].word);
                 if (word & PIN_LOOKING)
-                    oldest = min_u64(oldest, word & ~PIN_LOOKING);
+                    oldest = min_u64(oldest, word);
                 else if (visit && word >> PLACE_BITS == cache_number)
                     visit(word & ((UINT64_C(1) << PLACE_BITS) - 1),
                           atomic_load(&block->pins[i].hash), context);
@@ -196,6 +196,7 @@ void pins_fork(enum fork_phase phase)
 {
     for (struct reader *reader = atomic_load(&readers); reader && phase == FORK_CHILD;
          reader = reader->next) {
+        reader->quick_below = 0;
         if (reader != this_reader)
             orphan(reader);
     }

@@ -42,6 +42,7 @@ struct reader {
     /* The owner's alone. */
     _Alignas(64) struct pin *cursor;
     struct pin_block *cursor_block;
+    uint32_t quick_below; /* Caches with lower numbers may take the short cut. 0 after a fork. */
     size_t pin_count;
     size_t found_this_lap;
 
@@ -55,6 +56,7 @@ struct reader {
 };
 
 extern THREAD_LOCAL struct reader *this_reader;
+/* It has PIN_LOOKING set, so that a pin can copy it. */
 extern _Atomic uint64_t pins_epoch __attribute__((visibility("hidden")));
 
 struct reader *reader_prepare(uint32_t cache_number);
@@ -87,15 +89,21 @@ static inline struct pin *pin_find(struct reader *reader)
 /* The one fence of a get: either a scan sees this, or the get sees what was unlinked before it. */
 static inline void pin_look(struct pin *pin)
 {
-    (void)atomic_exchange(&pin->word, PIN_LOOKING | atomic_load(&pins_epoch));
+    (void)atomic_exchange(&pin->word, atomic_load(&pins_epoch));
+}
+
+/* Says which key a FREE pin is about to be used for. */
+static inline void pin_name(struct pin *pin, uint64_t hash)
+{
+    /* Relaxed: pin_hold publishes it. */
+    atomic_store_explicit(&pin->hash, hash, memory_order_relaxed);
 }
 
 /* The pin is LOOKING, or the caller has the cache's latch. */
-static inline void pin_hold(struct pin *pin, uint32_t cache_number, uint64_t place, uint64_t hash)
+static inline void pin_hold(struct pin *pin, uint32_t cache_number, uint64_t place)
 {
-    /* Relaxed: the word publishes it. Release: pairs with the load in pins_scan, so that what was
-     * read while LOOKING has been read before it is freed. */
-    atomic_store_explicit(&pin->hash, hash, memory_order_relaxed);
+    /* Release: pairs with the load in pins_scan, so that what was read while LOOKING has been read
+     * before it is freed. */
     atomic_store_explicit(&pin->word, (uint64_t)cache_number << PLACE_BITS | place,
                           memory_order_release);
 }

@@ -76,9 +76,11 @@ static inline unsigned policy_halves_needed(int weight)
 static inline unsigned policy_hit_worth(uint32_t standing, unsigned hits,
                                         const _Atomic uint32_t *mature)
 {
+    if (__builtin_expect(hits >= 2 && standing_weight(standing) >= 0, 1))
+        return 0;
     /* The same number is the most whole hits that count in main. */
     const unsigned most = policy_halves_needed(standing_weight(standing));
-    if (__builtin_expect(hits >= most, 1))
+    if (hits >= most)
         return 0;
     if (standing_queue(standing) == MAIN || hits + 1 == most)
         return 1;

@@ -98,8 +98,10 @@ TAILQ_HEAD(segment_list, segment);
 
 struct directory_line {
     _Atomic uintptr_t word;
-    struct segment *segment;
-    uint32_t next_free;
+    union {
+        struct segment *segment;
+        uintptr_t next_free; /* Twice the next free number, plus 1, which no address is. */
+    };
 };
 
 struct directory {

@@ -24,8 +24,9 @@
 
 static struct segment *queued_segment(const purgeable_cache *cache, uint32_t number)
 {
-    struct segment *const segment = directory_line(cache, number)->segment;
-    return segment && segment->state == SEGMENT_QUEUED ? segment : NULL;
+    const struct directory_line *const line = directory_line(cache, number);
+    return line->next_free % 2 == 0 && line->segment->state == SEGMENT_QUEUED ? line->segment
+                                                                              : NULL;
 }
 
 /* Steps a walk, whose `number` starts at 0. It gives others a turn now and then. */
