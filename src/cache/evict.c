@@ -11,6 +11,12 @@
 #define MOVED_FOR_ONE_EVICTION (512 * KIB)
 /* What a move costs besides the copy, as the bytes that could be copied in that time. */
 #define MOVE_OVERHEAD 128
+/*
+ * When threads take turns at the latch, each eviction drags several cache lines from another core.
+ * A large cache then evicts in batches, and so runs up to a thousandth under its count limit.
+ */
+#define EVICTION_BATCH ((size_t)32)
+#define BATCHED_CACHE (1024 * EVICTION_BATCH)
 
 /* A live entry with its slot. */
 struct candidate {
@@ -108,8 +114,31 @@ static bool is_over(uint64_t present, uint64_t more, uint64_t limit)
     return limit > 0 && saturating_add(present, more) > limit;
 }
 
+/* Starts fetching the slots of the next few entries at a head, so that the misses overlap. */
+static void prefetch_head(purgeable_cache *cache, enum queue_name queue)
+{
+    const struct segment *const segment = TAILQ_FIRST(&cache->queues[queue].packed);
+    if (!segment || segment->offered)
+        return;
+    for (size_t line = 0; line < EVICTION_BATCH * 2; line++)
+        __builtin_prefetch(segment->memory + segment->head + line * 64, 1);
+    for (size_t offset = segment->head, count = 0; offset < segment->tail && count < EVICTION_BATCH;
+         count++) {
+        const struct entry *const entry = segment_entry(segment, offset);
+        const struct item item = entry_item(entry);
+        index_prefetch(&cache->index, cache_hash(cache, item.key, item.key_size));
+        offset += entry_size(entry);
+    }
+}
+
 void evict_for_limits(purgeable_cache *cache, uint64_t entries, uint64_t cost)
 {
+    if (cache->latch.contended && cache->live.entries >= BATCHED_CACHE &&
+        is_over(cache->live.entries, entries, cache->count_limit)) {
+        cache->latch.contended = false;
+        entries += EVICTION_BATCH - 1;
+        prefetch_head(cache, policy_choose(&cache->policy, cache->lengths));
+    }
     for (size_t moved = 0; cache->live.entries > 0;) {
         const bool over_count = is_over(cache->live.entries, entries, cache->count_limit);
         if (!over_count && !is_over(cache->live.cost, cost, cache->cost_limit))

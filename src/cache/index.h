@@ -180,6 +180,14 @@ static inline index_slot *probe_next(struct probe *probe, uint64_t *value)
     }
 }
 
+/* Starts fetching the home bucket, to write to it. */
+static inline void index_prefetch(const struct index *index, uint64_t hash)
+{
+    const struct table table = index_table(index, hash_shard(hash));
+    if (table.slots)
+        __builtin_prefetch(table_bucket(table, table_home(table, hash_tag(hash))), 1);
+}
+
 /* The slot of an entry that is known to be in the index. */
 index_slot *index_locate(const struct index *index, uint64_t hash, uint64_t place);
 

@@ -84,7 +84,7 @@ static ALWAYS_INLINE bool get_quickly(purgeable_cache *cache, const void *key, s
     const uintptr_t address = atomic_load(&atomic_load(&cache->lines)[place_number(place)].word) -
                               WORD_FLAGS + place_offset(place);
     const struct entry *const entry = (const void *)address;
-    const char *const stored = (const char *)(entry + 1);
+    const char *const stored = (const char *)(address + sizeof *entry);
     /* The address is aligned only if the word had both flags. */
     if (UNLIKELY(address & WORD_FLAGS) || UNLIKELY(entry->key_size != key_size) ||
         UNLIKELY(entry->value_size >= ENTRY_FOREIGN) ||

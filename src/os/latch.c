@@ -1,7 +1,6 @@
 #include "os/latch.h"
 
 #include <errno.h>
-#include <stdbool.h>
 #include <sys/syscall.h>
 #include <unistd.h>
 
@@ -36,7 +35,7 @@ void back_off(unsigned attempt)
         nap();
 }
 
-void latch_lock_slowly(struct latch *latch)
+static void wait_for(struct latch *latch)
 {
     for (unsigned spin = 0; spin < SPINS; spin++) {
         relax();
@@ -46,6 +45,12 @@ void latch_lock_slowly(struct latch *latch)
     }
     while (atomic_exchange(&latch->word, LATCH_HELD_WITH_SLEEPERS) != LATCH_OPEN)
         futex_wait(&latch->word, LATCH_HELD_WITH_SLEEPERS);
+}
+
+void latch_lock_slowly(struct latch *latch)
+{
+    wait_for(latch);
+    latch->contended = true;
 }
 
 void latch_yield(struct latch *latch)

@@ -5,6 +5,8 @@
 #ifndef OS_LATCH_H
 #define OS_LATCH_H
 
+#include <stdbool.h>
+
 #include "os/sync.h"
 
 enum {
@@ -15,6 +17,7 @@ enum {
 
 struct latch {
     _Atomic uint32_t word;
+    bool contended; /* Somebody has had to wait. The holder may clear it. */
 };
 
 void latch_lock_slowly(struct latch *latch);

@@ -25,6 +25,7 @@ struct notice {
 
 static atomic_bool waiting;
 static atomic_uint delivering_threads;
+static _Atomic uint64_t owed;
 static atomic_bool exiting;
 static THREAD_LOCAL bool delivering;
 
@@ -45,9 +46,16 @@ bool callbacks_are_waiting(void)
     return atomic_load(&waiting);
 }
 
-bool callbacks_are_unfinished(void)
+void callbacks_owe(uint64_t bytes)
 {
-    return callbacks_are_waiting() || atomic_load(&delivering_threads) > 0;
+    atomic_fetch_add(&owed, bytes);
+    /* If the delivery has come and gone meanwhile, another must settle the debt. */
+    callbacks_request();
+}
+
+uint64_t callbacks_owed(void)
+{
+    return atomic_load(&owed);
 }
 
 void callbacks_note_pressure(purgeable_pressure cause, size_t shortfall)
@@ -104,6 +112,7 @@ void callbacks_deliver(void)
             if (source_at(i)->deliver)
                 source_at(i)->deliver();
         }
+        atomic_store(&owed, 0);
         tell_listeners();
     }
     atomic_fetch_sub(&delivering_threads, 1);
@@ -177,6 +186,7 @@ void callbacks_fork(enum fork_phase phase)
 {
     if (phase == FORK_CHILD) {
         atomic_store(&delivering_threads, delivering ? 1U : 0U);
+        atomic_store(&owed, 0);
         if (!pthread_equal(runner, pthread_self()))
             running = NULL;
     }

@@ -18,8 +18,12 @@ void callbacks_note_pressure(purgeable_pressure cause, size_t shortfall);
 
 bool callbacks_are_waiting(void);
 
-/* Whether any are waiting or running, so that memory may be about to come back. */
-bool callbacks_are_unfinished(void);
+/* Says that `bytes`, which were counted as freed, will leave RSS only with the next delivery. */
+void callbacks_owe(uint64_t bytes);
+
+/* The sum of those. Reclaiming them a second time, while a callback is slow, would evict too much.
+ */
+uint64_t callbacks_owed(void);
 
 /* Runs what is waiting. Called under no lock. Inside a callback it does nothing. Keeps errno. */
 void callbacks_deliver(void);

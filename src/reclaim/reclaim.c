@@ -140,17 +140,24 @@ static void report(purgeable_pressure cause, uint64_t freed, uint64_t shortfall)
              freed / KIB, shortfall / KIB);
 }
 
+/* RSS as it will be once callbacks have freed what they have been given to. */
+static struct resident less_owed(struct resident rss)
+{
+    rss.total = max_u64(saturating_sub(rss.total, callbacks_owed()), rss.file);
+    return rss;
+}
+
 /* Brings RSS down by what the decision wants, and returns the RSS that it reached. */
 static uint64_t relieve(const struct view *view, struct decision decision, uint64_t incoming,
                         uint64_t now)
 {
-    uint64_t rss = view->readings.rss.total;
+    uint64_t rss = less_owed(view->readings.rss).total;
     const uint64_t goal = saturating_sub(rss, decision.wanted);
     const bool full_effort = backoff_allows(&backoff, rss, now);
     uint64_t freed = full_effort ? purge_heap() : 0;
     bool exhausted = false;
     if (freed > 0)
-        rss = gauge_rss().total;
+        rss = less_owed(gauge_rss()).total;
     for (unsigned round = 0; round < RSS_ROUNDS && !exhausted; round++) {
         /* Other threads keep RSS moving, and a small remainder is not worth another survey. */
         if (rss <= goal + (round > 0 ? decision.wanted / 16 : 0))
@@ -161,8 +168,11 @@ static uint64_t relieve(const struct view *view, struct decision decision, uint6
         exhausted = released < wanted;
         if (released == 0)
             break;
-        /* What callbacks are still to free is in `released`, but has not left RSS. */
-        rss = callbacks_are_waiting() ? saturating_sub(rss, released) : gauge_rss().total;
+        const uint64_t expected = saturating_sub(rss, released);
+        if (callbacks_are_waiting())
+            callbacks_owe(
+                min_u64(saturating_sub(less_owed(gauge_rss()).total, expected), released));
+        rss = less_owed(gauge_rss()).total;
     }
 
     const uint64_t projected = saturating_add(rss, incoming);
@@ -180,8 +190,9 @@ static uint64_t relieve(const struct view *view, struct decision decision, uint6
 
 static struct decision look(const struct view *view, uint64_t incoming, uint64_t now)
 {
-    const struct decision decision = policy_decide(&view->bounds, view->readings.rss, incoming);
-    uint64_t rss = view->readings.rss.total;
+    const struct resident resident = less_owed(view->readings.rss);
+    const struct decision decision = policy_decide(&view->bounds, resident, incoming);
+    uint64_t rss = resident.total;
     wanting = decision.wanted > 0;
     if (wanting)
         rss = relieve(view, decision, incoming, now);
@@ -308,8 +319,7 @@ static uint64_t tend(uint64_t now, bool urgent)
     if (now - last_offer >= period - period / 8) {
         const uint64_t deadline = clock_now() + OFFER_SLICE;
         /* A stamp may be one sleep earlier than the use that it stands for. */
-        if (offer_after != NEVER)
-            (void)offer(saturating_sub(now, offer_after + period), deadline);
+        (void)offer(saturating_sub(now, saturating_add(offer_after, period)), deadline);
         heap_decay();
         if (clock_now() >= deadline)
             return 0;
@@ -327,12 +337,10 @@ static uint64_t tend(uint64_t now, bool urgent)
 static struct decision look_and_plan(uint64_t now, uint64_t *sleep)
 {
     const struct view *const view = gauge_read(now, 0);
-    /* Callbacks that are freeing objects get a moment to do so, or more would be evicted. */
-    const bool patient = callbacks_are_unfinished() && now - last_release < 50 * MILLISECOND;
-    const struct decision decision = patient ? (struct decision){0} : look(view, 0, now);
+    const struct decision decision = look(view, 0, now);
     /* While backing off, growth is no reason to hurry: there is nothing to give. */
     const bool moving = (view->last_movement == now && backoff.delay == 0) || last_release >= now;
-    *sleep = policy_sleep(&view->bounds, view->readings.rss.total, *sleep, moving || patient);
+    *sleep = policy_sleep(&view->bounds, view->readings.rss.total, *sleep, moving);
     return decision;
 }
 

@@ -34,8 +34,9 @@ struct reclaim_source {
     /*
      * Offers the kernel what was last used at or before `idle_since`, and returns the bytes. The
      * thread calls this several times in each `offer_after`, so it must cost next to nothing when
-     * nothing has changed. It stops soon after `deadline`, and goes on at the next call. Runs under
-     * no lock, perhaps on several threads at once.
+     * nothing has changed. It stops soon after `deadline`, and goes on at the next call. With
+     * offers off, `idle_since` is 0, and the call is a chance to tidy. Runs under no lock, perhaps
+     * on several threads at once.
      */
     size_t (*offer)(uint64_t idle_since, uint64_t deadline);
 

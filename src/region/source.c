@@ -160,7 +160,8 @@ static void lower_oldest(uint64_t stamp)
 
 static size_t offer(uint64_t idle_since, uint64_t deadline)
 {
-    if (!begin_walk(QUIET_OFFER) && idle_since < atomic_load(&oldest_unoffered))
+    if (idle_since == 0 ||
+        (!begin_walk(QUIET_OFFER) && idle_since < atomic_load(&oldest_unoffered)))
         return 0;
     atomic_store(&oldest_unoffered, NEVER);
     size_t offered = 0;

@@ -137,3 +137,27 @@ Test(cache_callback, runs_with_the_programs_descriptors_when_the_thread_reclaims
     cr_assert_gt(purgeable_cache_count(cache), 4000);
     cr_assert_lt(purgeable_cache_count(cache), 16000);
 }
+
+static atomic_bool callback_may_return;
+
+static void dawdle(purgeable_cache *cache, const void *key, size_t key_size, const void *value,
+                   size_t value_size, purgeable_eviction reason, void *tallies)
+{
+    REQUIRE(EVENTUALLY(atomic_load(&callback_may_return)));
+    tally(cache, key, key_size, value, value_size, reason, tallies);
+}
+
+Test(cache_callback, slow_one_does_not_cause_more_evictions)
+{
+    skip_if_sanitized();
+    static struct tallies tallies;
+    configure("interval", "5ms");
+    purgeable_cache *const cache = watched_cache(dawdle, &tallies);
+    put_range(cache, 0, 16000, 1000);
+    configure_number("rss_threshold", rss_bytes() - MIB);
+    cr_assert(EVENTUALLY(purgeable_cache_count(cache) < 16000));
+    sleep_for(500 * MILLISECOND);
+    cr_assert_gt(purgeable_cache_count(cache), 10000);
+    atomic_store(&callback_may_return, true);
+    cr_assert(EVENTUALLY(rss_bytes() <= statistic("rss_threshold")));
+}
