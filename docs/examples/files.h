@@ -19,8 +19,8 @@
 enum {
     MOST_FILES = 20000,
     LARGEST_FILE = 8 << 20,
-    MOST_DATA = 256 << 20,
-    MOST_READS = 100000,
+    MOST_DATA = 64 << 20,
+    MOST_READS = 200000,
     MOST_SERVED = 800 << 20
 };
 
