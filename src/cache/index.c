@@ -36,7 +36,7 @@ static void slot_replace(index_slot *slot, uint64_t value)
 
 static uint64_t slot_make(uint32_t tag, unsigned hits, uint64_t place)
 {
-    return (uint64_t)tag << TAG_SHIFT | hits * SLOT_ONE_HIT | place;
+    return tag * (UINT64_C(1) << TAG_SHIFT) | hits * SLOT_ONE_HIT | place;
 }
 
 static void set_overflow(index_slot *bucket, bool overflow)

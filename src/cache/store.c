@@ -193,7 +193,7 @@ static int try_put(purgeable_cache *cache, uint64_t hash, const struct item *ite
         error = ENOSPC;
     /* The caller's lock on a region is let go of under a hold, since the entry may go at once. */
     struct foreign *region = NULL;
-    if (!error && item->foreign && foreign_in(item)->is_region) {
+    if (!error && single && item->foreign && foreign_in(item)->is_region) {
         const struct item stored = entry_item(written.entry);
         region = foreign_in(&stored);
         (void)foreign_hold(region);

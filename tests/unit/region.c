@@ -1,6 +1,10 @@
 /* The contract, by handle. */
+#include <linux/seccomp.h>
 #include <stdlib.h>
 #include <string.h>
+#include <sys/prctl.h>
+#include <sys/syscall.h>
+#include <sys/wait.h>
 #include <unistd.h>
 
 #include "unit/harness.h"
@@ -110,6 +114,32 @@ Test(region, many_small_ones_need_few_mappings_and_give_their_records_back, .ini
     for (size_t i = 0; i < count; i++)
         purgeable_region_destroy(regions[i]);
     cr_assert_lt(rss_bytes(), full - count * 48);
+}
+
+/* Any system call but read, write and exit now kills the process. */
+static void lock_in_strict_mode(void *region)
+{
+    void *const data = purgeable_region_data(region);
+    REQUIRE(purgeable_region_lock(region));
+    purgeable_region_unlock(region);
+    if (prctl(PR_SET_SECCOMP, SECCOMP_MODE_STRICT) != 0)
+        _exit(77);
+    for (int round = 0; round < 1000; round++) {
+        REQUIRE(purgeable_region_lock(region));
+        purgeable_region_unlock(region);
+        REQUIRE(purgeable_lock(data));
+        purgeable_unlock(data);
+    }
+    syscall(SYS_exit, 0);
+}
+
+Test(region, warm_lock_and_unlock_make_no_system_call, .init = leave_alone)
+{
+    skip_if_sanitized();
+    const int status = status_of_child(lock_in_strict_mode, unlocked_region(16 * MIB, 1));
+    if (WIFEXITED(status) && WEXITSTATUS(status) == 77)
+        cr_skip_test("seccomp's strict mode is not allowed");
+    cr_assert_eq(status, 0);
 }
 
 static void *released;
