@@ -87,7 +87,8 @@ need_build_packages() {
 # suite, the default tree is one with gcov.
 configure_tree() {
     if [ "$1" = default ] && [ -n "${WITH_COVERAGE-}" ]; then
-        set -- coverage CFLAGS="-O0 -g --coverage -fprofile-update=atomic" CPPFLAGS=-DNDEBUG
+        set -- coverage CFLAGS="-O0 -g --coverage -fprofile-update=atomic" \
+            LDFLAGS=--coverage CPPFLAGS=-DNDEBUG
     fi
     build=$root/build/$1
     shift

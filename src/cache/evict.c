@@ -121,7 +121,7 @@ static void prefetch_head(purgeable_cache *cache, enum queue_name queue)
     if (!segment || segment->offered)
         return;
     for (size_t line = 0; line < EVICTION_BATCH * 2; line++)
-        __builtin_prefetch(segment->memory + segment->head + line * 64, 1);
+        prefetch_for_write(segment->memory + min_u64(segment->head + line * 64, segment->tail));
     for (size_t offset = segment->head, count = 0; offset < segment->tail && count < EVICTION_BATCH;
          count++) {
         const struct entry *const entry = segment_entry(segment, offset);

@@ -21,6 +21,7 @@
 
 #include "cache/garbage.h"
 #include "cache/pins.h"
+#include "os/latch.h"
 
 #if defined(__has_feature)
 #if __has_feature(thread_sanitizer)
@@ -180,12 +181,13 @@ static inline index_slot *probe_next(struct probe *probe, uint64_t *value)
     }
 }
 
-/* Starts fetching the home bucket, to write to it. */
+/* Starts fetching what a change to the key's slot writes. It needs no latch and no pin. */
 static inline void index_prefetch(const struct index *index, uint64_t hash)
 {
     const struct table table = index_table(index, hash_shard(hash));
     if (table.slots)
-        __builtin_prefetch(table_bucket(table, table_home(table, hash_tag(hash))), 1);
+        prefetch_for_write(table_bucket(table, table_home(table, hash_tag(hash))));
+    prefetch_for_write(&index->counts[hash_shard(hash)]);
 }
 
 /* The slot of an entry that is known to be in the index. */

@@ -153,7 +153,9 @@ struct spot queue_append(purgeable_cache *cache, enum queue_name name, const str
     struct entry *const entry = segment_entry(segment, segment->tail);
     entry_write(entry, item);
     segment->tail += (uint32_t)entry_size(entry);
-    segment->used_at = stamp_coarse();
+    /* It is on another cache line than the rest of what a put writes. */
+    if (segment->used_at < stamp_coarse())
+        segment->used_at = stamp_coarse();
     return (struct spot){segment, entry};
 }
 

@@ -185,7 +185,12 @@ static int try_put(purgeable_cache *cache, uint64_t hash, const struct item *ite
                    struct segment *single)
 {
     const struct spot written = {single, single ? segment_entry(single, 0) : NULL};
+    /* If another core made the last put, these lines come over together and not in turn. */
+    index_prefetch(&cache->index, hash);
     cache_lock(cache);
+    prefetch_for_write(&cache->policy);
+    prefetch_for_write(&cache->index.count);
+    prefetch_for_write(cache->queues[PROBATION].open);
     builds_supersede(cache, hash);
     int error = store_commit(cache, hash, item, written, 0);
     /* Reclaiming the rest of the process would not help with that. */

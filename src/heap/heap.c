@@ -264,11 +264,11 @@ void heap_offer(void)
     pthread_mutex_unlock(&lock);
 }
 
-bool heap_make_room_for_thread(void)
+/* The arena that jemalloc would make for a new thread; 0 if it would use one that exists. */
+static unsigned arena_to_be_made(void)
 {
     unsigned count = 0, unmade = 0;
-    if (!refresh_statistics() || !mallctl_read("opt.narenas", &count, sizeof count))
-        return false;
+    (void)mallctl_read("opt.narenas", &count, sizeof count);
     for (unsigned index = count; index-- > 0;) {
         char name[64];
         unsigned threads;
@@ -276,15 +276,23 @@ bool heap_make_room_for_thread(void)
         if (!mallctl_read(name, &threads, sizeof threads))
             unmade = index;
         else if (threads == 0)
-            return true;
+            return 0;
     }
-    /* If every arena has been made, the thread shares one. */
-    if (unmade == 0)
+    return unmade;
+}
+
+bool heap_make_room_for_thread(void)
+{
+    if (!refresh_statistics())
+        return false;
+    const unsigned index = arena_to_be_made();
+    if (index == 0)
         return true;
-    void *const trial = mallocx(1, MALLOCX_ARENA(unmade) | MALLOCX_TCACHE_NONE);
+    /* Allocating from it makes it. If that fails, jemalloc quietly uses another, so look again. */
+    void *const trial = mallocx(1, MALLOCX_ARENA(index) | MALLOCX_TCACHE_NONE);
     if (trial)
         dallocx(trial, MALLOCX_TCACHE_NONE);
-    return trial != NULL;
+    return refresh_statistics() && arena_to_be_made() != index;
 }
 
 void heap_take_room(void)

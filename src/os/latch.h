@@ -38,6 +38,17 @@ static inline void latch_unlock(struct latch *latch)
 /* Lets go for long enough that a waiter gets its turn, and takes the latch again. */
 void latch_yield(struct latch *latch);
 
+/* Starts taking a cache line from another core. Any address will do. */
+static inline void prefetch_for_write(const volatile void *address)
+{
+#if defined(__x86_64__)
+    /* Compilers emit this only when told of the processor. One that lacks it does nothing. */
+    __asm__ volatile("prefetchw (%0)" : : "r"(address));
+#else
+    __builtin_prefetch((const void *)address, 1);
+#endif
+}
+
 /* Waits a little, and longer as `attempt` grows, for another thread to get on. */
 void back_off(unsigned attempt);
 

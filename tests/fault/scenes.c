@@ -211,7 +211,8 @@ static void control(void)
     configure("background", "on");
     void *blocks[4];
     for (size_t i = 0; i < COUNT_OF(blocks); i++) {
-        if (worked(blocks[i] = purgeable_malloc(MIB)))
+        blocks[i] = purgeable_malloc(MIB);
+        if (worked(blocks[i]))
             purgeable_unlock(blocks[i]);
     }
     REQUIRE(!blocks[0] || !blocks[3] || purgeable_is_discarded(blocks[0]));

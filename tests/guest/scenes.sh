@@ -231,9 +231,11 @@ offers_under_huge_pages() {
         ask holder offer
         limit 60M
         limit 200M
-        ask holder rss
+        # The kernel may take more than it needs, even all, so some offers come after the squeeze.
+        ask holder push 10
+        ask holder offer
         collapse
-        expect_answer "$kind intact MiB" holder check -gt 0
+        expect_answer "$kind intact MiB" holder check -ge 10
         expect_answer "regions lost to the kernel" holder "stat kernel_discards" -ge 160
         clear_stage
     done
