@@ -105,10 +105,11 @@ Test(cache_memory, empty_cache_costs_a_few_kibibytes, .init = leave_alone)
     cr_assert_lt((rss_bytes() - before) / 2000, 6 * KIB);
 }
 
+static size_t burst_size;
+
 static void put_burst(size_t index, void *cache)
 {
-    const size_t size = index ? 50000 : 500;
-    put_range(cache, index << 32, (index << 32) + 100 * MIB / size, size);
+    put_range(cache, index << 32, (index << 32) + 40 * MIB / burst_size, burst_size);
 }
 
 Test(cache_memory, burst_of_puts_cannot_outrun_the_reclaimer, .init = leave_alone)
@@ -118,7 +119,8 @@ Test(cache_memory, burst_of_puts_cannot_outrun_the_reclaimer, .init = leave_alon
     configure_number("rss_threshold", threshold);
     purgeable_cache *const cache = purgeable_cache_create("burst");
     reset_peak_rss();
-    run_threads(2, put_burst, cache);
+    for (burst_size = 500; burst_size <= 50000; burst_size *= 100)
+        run_threads(2, put_burst, cache);
     cr_assert_leq(peak_rss_bytes(), threshold + 4 * MIB);
     cr_assert_gt(cache_statistic(cache, "bytes"), 20 * MIB);
 }
