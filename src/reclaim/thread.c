@@ -44,7 +44,7 @@ static pthread_mutex_t lock = PTHREAD_MUTEX_INITIALIZER;
 static struct presence watcher, messenger;
 static _Atomic uint64_t retry_at = NEVER;
 
-static _Atomic uint32_t newcomer_waits; /* The last thread to be made has no arena yet. */
+static _Atomic uint32_t newcomer_waits; /* A thread is being made, and has no name or arena yet. */
 
 static atomic_bool in_use;
 static atomic_bool callbacks_exist;
@@ -92,8 +92,9 @@ static void wait_until_stopped(const struct presence *presence)
         nanosleep(&pause, NULL);
 }
 
-static void begin_library_thread(void)
+static void begin_library_thread(const char *name)
 {
+    prctl(PR_SET_NAME, name);
     on_library_thread = true;
     heap_take_room();
     atomic_store(&newcomer_waits, 0);
@@ -102,9 +103,8 @@ static void begin_library_thread(void)
 
 static void *watcher_main(void *unused)
 {
-    begin_library_thread();
+    begin_library_thread("purgeable");
     library_depth++;
-    prctl(PR_SET_NAME, "purgeable");
     (void)process_isolate_thread();
     do
         watcher_run();
@@ -116,8 +116,7 @@ static void *watcher_main(void *unused)
 /* It outlives the watcher, because the last thread to end runs the exit handlers. */
 static void *messenger_main(void *unused)
 {
-    begin_library_thread();
-    prctl(PR_SET_NAME, "purgeable-call");
+    begin_library_thread("purgeable-call");
     for (;;) {
         const uint32_t bell = atomic_load(&messenger_bell);
         /* This is what libc does when the last thread ends, and would have done but for ours. */
@@ -158,16 +157,16 @@ static bool spawn(void *(*main)(void *), _Atomic uint32_t *runs)
     sigset_t all, previous;
     sigfillset(&all);
     pthread_sigmask(SIG_SETMASK, &all, &previous);
-    while (atomic_load(&newcomer_waits))
-        futex_wait(&newcomer_waits, 1);
-    atomic_store(runs, 1);
     atomic_store(&newcomer_waits, 1);
+    atomic_store(runs, 1);
     const int error = heap_make_room_for_thread() ? create_detached(main) : ENOMEM;
     pthread_sigmask(SIG_SETMASK, &previous, NULL);
+    while (error == 0 && atomic_load(&newcomer_waits))
+        futex_wait(&newcomer_waits, 1);
     if (error == 0)
         return true;
-    atomic_store(&newcomer_waits, 0);
     atomic_store(runs, 0);
+    atomic_store(&newcomer_waits, 0);
     futex_wake_all(runs);
     log_line(LOG_INFO, "cannot start a thread (%s): the allocating threads reclaim",
              strerrordesc_np(error));
@@ -259,7 +258,9 @@ void threads_settings_changed(void)
 
 bool threads_keep_watching(void)
 {
-    if (atomic_load(&anchor_ended) && atomic_load(&messenger.runs)) {
+    /* A messenger that is still being made would be counted without being there. */
+    if (atomic_load(&anchor_ended) && atomic_load(&messenger.runs) &&
+        !atomic_load(&newcomer_waits)) {
         uint64_t live;
         if (!process_count_threads(&live)) {
             atomic_store(&retired, true);
