@@ -288,11 +288,12 @@ bool heap_make_room_for_thread(void)
     const unsigned index = arena_to_be_made();
     if (index == 0)
         return true;
-    /* Allocating from it makes it. If that fails, jemalloc quietly uses another, so look again. */
-    void *const trial = mallocx(1, MALLOCX_ARENA(index) | MALLOCX_TCACHE_NONE);
-    if (trial)
-        dallocx(trial, MALLOCX_TCACHE_NONE);
-    return refresh_statistics() && arena_to_be_made() != index;
+    /* Giving it the hooks that it would have anyway makes it. */
+    char name[64];
+    extent_hooks_t *hooks;
+    (void)snprintf(name, sizeof name, "arena.%u.extent_hooks", index);
+    return mallctl_read(name, &hooks, sizeof(extent_hooks_t *)) &&
+           mallctl_arena(index, "extent_hooks", &hooks, sizeof(extent_hooks_t *));
 }
 
 void heap_take_room(void)

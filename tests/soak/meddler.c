@@ -44,7 +44,7 @@ static void use_passing_cache(void)
     purgeable_cache_release(&ref);
 }
 
-void meddle(uint64_t *random)
+void meddle(uint64_t *random, bool may_fork)
 {
     const uint64_t action = random_below(random, 400);
     const void *const address = recent_address(random);
@@ -62,8 +62,8 @@ void meddle(uint64_t *random)
         purgeable_cache_set_cost_limit(random_cache(random), random_below(random, 3) * MIB);
     else if (action < 396)
         use_passing_cache();
-    else if (action < 399)
+    else if (action < 399 && may_fork)
         work_in_child(random);
-    else
+    else if (action == 399)
         purgeable_cache_clear(random_cache(random));
 }

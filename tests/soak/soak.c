@@ -2,7 +2,8 @@
  * usage: soak SECONDS [sanitized]
  *
  * The run is a series of rounds, each with new threads. Between them everything is reclaimed, and
- * the process is measured. A sanitizer's own memory grows, so under one that is not judged.
+ * the process is measured. A sanitizer's own memory grows, so under one that is not judged. Nor
+ * are there forks then: a child hangs if another thread held one of the sanitizer's own locks.
  */
 #include <dirent.h>
 #include <inttypes.h>
@@ -34,6 +35,7 @@ static const struct {
 struct round {
     uint64_t seed;
     uint64_t end;
+    bool may_fork;
 };
 
 static void take_part(size_t index, void *context)
@@ -42,7 +44,7 @@ static void take_part(size_t index, void *context)
     uint64_t random = round->seed * (WORKERS + 1) + index;
     while (clock_now() < round->end) {
         if (index == WORKERS)
-            meddle(&random);
+            meddle(&random, round->may_fork);
         for (int step = 0; index < WORKERS && step < 16; step++)
             worker_step(index, &random);
     }
@@ -96,7 +98,7 @@ int main(int argc, char **argv)
         }
         configure_number("rss_threshold", rss_bytes() + (sanitized ? 64 : 6 + number % 16) * MIB);
         run_threads(WORKERS + 1, take_part,
-                    &(struct round){seed + number, clock_now() + ROUND_TIME});
+                    &(struct round){seed + number, clock_now() + ROUND_TIME, !sanitized});
     }
 
     printf("checked %" PRIu64 " MiB through %" PRIu64 " reclaims, %" PRIu64

@@ -24,6 +24,6 @@ purgeable_cache *random_cache(uint64_t *random);
 
 uint64_t bytes_checked(void);
 
-void meddle(uint64_t *random);
+void meddle(uint64_t *random, bool may_fork);
 
 #endif
