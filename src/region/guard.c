@@ -33,12 +33,19 @@ static bool set_access(const purgeable_region *region, uint32_t word, bool acces
     return done;
 }
 
+/* Poison covers whole words of 8 bytes. What follows an adopted buffer is not ours to cover. */
+static size_t poison_size(const purgeable_region *region, uint32_t word)
+{
+    const size_t size = atomic_load(&region->size);
+    return word & WORD_ADOPTED ? size : (size + 7) / 8 * 8;
+}
+
 void guard_restore(const purgeable_region *region, uint32_t word)
 {
     if (!(word & WORD_GUARDED))
         return;
     if (asan_poison)
-        asan_poison(region->data, atomic_load(&region->size));
+        asan_poison(region->data, poison_size(region, word));
     if (protects()) {
         atomic_store(&ever_protected, true);
         (void)set_access(region, word, false);
@@ -52,6 +59,6 @@ bool guard_lift(const purgeable_region *region, uint32_t word)
     if (atomic_load(&ever_protected) && !set_access(region, word, true))
         return false;
     if (asan_unpoison)
-        asan_unpoison(region->data, atomic_load(&region->size));
+        asan_unpoison(region->data, poison_size(region, word));
     return true;
 }
