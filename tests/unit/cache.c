@@ -212,6 +212,30 @@ Test(cache, count_limit_is_exact_after_every_put_and_change, .init = leave_alone
     cr_assert(has_pattern(cache, 1, 50, 1));
 }
 
+#define CONTENDED_LIMIT 40000
+
+static void put_within_limit(size_t index, void *cache)
+{
+    const uint64_t first = (index + 1) << 32;
+    for (uint64_t key = first; key < first + 30000; key++) {
+        put_pattern(cache, key, 16, key, 1);
+        const size_t count = purgeable_cache_count(cache);
+        REQUIRE(count <= CONTENDED_LIMIT && count > CONTENDED_LIMIT - 32);
+    }
+}
+
+Test(cache, contending_puts_stay_within_the_count_limit_and_close_to_it, .init = leave_alone)
+{
+    purgeable_cache *const cache = purgeable_cache_create("contended");
+    purgeable_cache_set_count_limit(cache, CONTENDED_LIMIT);
+    put_range(cache, 0, CONTENDED_LIMIT, 16);
+    run_threads(3, put_within_limit, cache);
+    size_t present = count_present(cache, 0, CONTENDED_LIMIT, 1, 16);
+    for (uint64_t thread = 1; thread <= 3; thread++)
+        present += count_present(cache, thread << 32, (thread << 32) + 30000, 1, 16);
+    cr_assert_eq(present, purgeable_cache_count(cache));
+}
+
 Test(cache, limit_of_zero_is_no_limit, .init = leave_alone)
 {
     purgeable_cache *const cache = purgeable_cache_create("zero");
