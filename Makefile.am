@@ -18,7 +18,7 @@ purgeable_include_HEADERS = \
 	include/purgeable/control.h \
 	include/purgeable/malloc.h \
 	include/purgeable/region.h
-pkgconfig_DATA = purgeable.pc
+pkgconfig_DATA = purgeable.pc purgeable-preload.pc
 
 # libbase is what the command shares with the library. libcore is the whole library with its
 # insides showing, for the tests.
@@ -35,6 +35,9 @@ libbase_la_SOURCES = \
 	src/os/pages.c src/os/pages.h \
 	src/os/pressure.c src/os/pressure.h \
 	src/os/process.c src/os/process.h \
+	src/os/residency.c src/os/residency.h \
+	src/os/schedule.c src/os/schedule.h \
+	src/os/seccomp.h \
 	src/os/sync.c src/os/sync.h \
 	src/os/system.c src/os/system.h \
 	src/base/counters.c src/base/counters.h \
@@ -46,16 +49,21 @@ libbase_la_SOURCES = \
 	src/reclaim/policy.c src/reclaim/policy.h
 
 libcore_la_CFLAGS = $(library_cflags)
-libcore_la_LIBADD = libbase.la $(JEMALLOC_LIBS)
+libcore_la_LIBADD = libbase.la
 libcore_la_SOURCES = \
 	src/heap/arena.c src/heap/arena.h \
 	src/heap/heap.c src/heap/heap.h \
+	src/heap/jemalloc.c src/heap/jemalloc.h \
+	src/heap/keeper.h \
 	src/heap/mallctl.h \
+	src/heap/meta.c src/heap/meta.h \
 	src/heap/span.c src/heap/span.h \
 	src/heap/witness.c src/heap/witness.h \
 	src/reclaim/callbacks.c src/reclaim/callbacks.h \
 	src/reclaim/gauge.c src/reclaim/gauge.h \
+	src/reclaim/objects.c src/reclaim/objects.h \
 	src/reclaim/reclaim.c src/reclaim/reclaim.h \
+	src/reclaim/release.c src/reclaim/release.h \
 	src/reclaim/source.c src/reclaim/source.h \
 	src/reclaim/stamp.c src/reclaim/stamp.h \
 	src/reclaim/tally.c src/reclaim/tally.h \
@@ -99,23 +107,15 @@ libpurgeable_la_LDFLAGS = $(library_ldflags) -version-info 1:0:0 \
 	-Wl,-Bsymbolic-functions -Wl,--version-script=$(srcdir)/src/purgeable.map
 EXTRA_libpurgeable_la_DEPENDENCIES = src/purgeable.map
 
-# Without -fno-builtin, a compiler may turn the shim's own code into calls to itself.
-libpurgeable_preload_la_CFLAGS = $(library_cflags) -fno-builtin
-libpurgeable_preload_la_LIBADD = libpurgeable.la $(JEMALLOC_LIBS)
-libpurgeable_preload_la_LDFLAGS = $(library_ldflags) -module -avoid-version
-libpurgeable_preload_la_SOURCES = \
-	src/base/parse.c \
-	src/preload/backend.c src/preload/backend.h \
-	src/preload/inspect.c \
-	src/preload/malloc.c \
-	src/preload/new.c
+include src/preload/local.am
 
-EXTRA_DIST = README.md docs scripts src/purgeable.map .ci .clang-format .clang-tidy
+EXTRA_DIST = README.md docs scripts src/purgeable.map src/purgeable-preload.map \
+	.ci .clang-format .clang-tidy
 check_PROGRAMS =
 check_LTLIBRARIES =
 EXTRA_PROGRAMS =
 TESTS =
-CLEANFILES = $(EXTRA_PROGRAMS)
+CLEANFILES = $(EXTRA_PROGRAMS) $(embedded_jemalloc)
 
 # Test programs find the libraries in the build tree by themselves, with no wrapper script.
 test_cppflags = $(AM_CPPFLAGS) -I$(srcdir)/tests
@@ -129,7 +129,7 @@ libsupport_la_SOURCES = \
 	tests/support/model.c tests/support/model.h \
 	tests/support/support.c tests/support/support.h
 
-EXTRA_DIST += tests/.clang-tidy tests/coverage tests/cross tests/sanitize
+EXTRA_DIST += tests/.clang-tidy tests/builds tests/coverage tests/cross tests/sanitize
 
 include src/tool/local.am
 include docs/local.am

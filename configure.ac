@@ -22,8 +22,15 @@ PKG_PROG_PKG_CONFIG
 AS_IF([test -z "$PKG_CONFIG"], [AC_MSG_ERROR([pkg-config is missing: install pkg-config])])
 PKG_INSTALLDIR
 
-PKG_CHECK_MODULES([JEMALLOC], [jemalloc >= 5.2], [],
-    [AC_MSG_ERROR([jemalloc 5.2 or later is missing: install libjemalloc-dev])])
+PKG_CHECK_MODULES([JEMALLOC], [jemalloc >= 5.3], [],
+    [AC_MSG_ERROR([jemalloc 5.3 or later is missing: install libjemalloc-dev])])
+AC_ARG_VAR([JEMALLOC_ARCHIVE], [the libjemalloc_pic.a that is linked into the shim])
+AS_IF([test -z "$JEMALLOC_ARCHIVE"],
+    [JEMALLOC_ARCHIVE=$($PKG_CONFIG --variable=libdir jemalloc)/libjemalloc_pic.a])
+AS_IF([test -r "$JEMALLOC_ARCHIVE"], [],
+    [AC_MSG_ERROR([cannot read $JEMALLOC_ARCHIVE: install libjemalloc-dev, or set JEMALLOC_ARCHIVE])])
+AC_CHECK_TOOL([OBJCOPY], [objcopy])
+AS_IF([test -z "$OBJCOPY"], [AC_MSG_ERROR([objcopy is missing: install binutils])])
 # Only the header is used, so nothing more is loaded into a process.
 PKG_CHECK_MODULES([XXHASH], [libxxhash >= 0.8], [],
     [AC_MSG_ERROR([xxHash 0.8 or later is missing: install libxxhash-dev])])
@@ -39,5 +46,6 @@ AM_CONDITIONAL([HAVE_ZLIB], [test "$have_zlib" = yes])
 AS_CASE([$prefix], [/usr | /], [RPATH_FLAG=], [RPATH_FLAG='-Wl,-rpath,${libdir}'])
 AC_SUBST([RPATH_FLAG])
 
-AC_CONFIG_FILES([Makefile purgeable.pc:src/purgeable.pc.in])
+AC_CONFIG_FILES([Makefile purgeable.pc:src/purgeable.pc.in
+    purgeable-preload.pc:src/purgeable-preload.pc.in])
 AC_OUTPUT

@@ -115,7 +115,7 @@ make_tree() {
 
 # Settings in the caller's environment would change what is tested or measured.
 clear_settings() {
-    unset "${!PURGEABLE_@}" MALLOC_CONF LD_PRELOAD MEMORY_PRESSURE_WATCH MEMORY_PRESSURE_WRITE
+    unset "${!PURGEABLE_@}" MALLOC_CONF LD_PRELOAD MEMORY_PRESSURE_WATCH MEMORY_PRESSURE_WRITE SHIM
     export PYTHONDONTWRITEBYTECODE=1
 }
 

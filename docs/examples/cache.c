@@ -1,7 +1,7 @@
 /*
  * Keeps inflated files in a cache keyed by path. Each is inflated straight into the cache's memory.
  *
- *     cc -D_GNU_SOURCE cache.c $(pkg-config --cflags --libs purgeable zlib) -o cache
+ *     cc -D_GNU_SOURCE cache.c $(pkg-config --cflags --libs purgeable-preload zlib) -o cache
  *     PURGEABLE_RSS_THRESHOLD=32M ./cache /usr/share
  */
 #include <purgeable.h>

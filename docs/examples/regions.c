@@ -1,7 +1,7 @@
 /*
  * Keeps inflated files in purgeable regions, which rebuild themselves when they have been dropped.
  *
- *     cc -D_GNU_SOURCE regions.c $(pkg-config --cflags --libs purgeable zlib) -o regions
+ *     cc -D_GNU_SOURCE regions.c $(pkg-config --cflags --libs purgeable-preload zlib) -o regions
  *     PURGEABLE_RSS_THRESHOLD=32M ./regions purgeable /usr/share
  */
 #include <purgeable.h>

@@ -14,7 +14,7 @@ extern "C" {
 
 /*
  * Returns locked, page-aligned memory, which the caller frees. Any size is purgeable, 0 too, and
- * takes whole pages. Fails with ENOMEM, after discarding unlocked memory and trying again.
+ * takes whole pages. Fails with ENOMEM, after freeing what could help and trying again.
  */
 PURGEABLE_API void *purgeable_malloc(size_t size);
 

@@ -18,7 +18,7 @@ typedef struct purgeable_region purgeable_region;
 
 /*
  * Returns a locked, page-aligned region with unspecified content, which the caller destroys.
- * Fails with ENOMEM, after discarding unlocked memory and trying again.
+ * Fails with ENOMEM, after freeing what could help and trying again.
  */
 PURGEABLE_API purgeable_region *purgeable_region_create(size_t size);
 

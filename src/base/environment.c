@@ -82,6 +82,9 @@ void environment_load(char *const *variables)
         load_setting(*variable, false);
         keep_copy(*variable, "MEMORY_PRESSURE_WATCH", pressure_watch, sizeof pressure_watch);
         keep_copy(*variable, "MEMORY_PRESSURE_WRITE", pressure_write, sizeof pressure_write);
+        const char *const journal = value_of(*variable, "JOURNAL_STREAM");
+        if (journal)
+            log_remember_journal(journal);
     }
 }
 

@@ -10,12 +10,14 @@
 
 #include "base/counters.h"
 #include "base/settings.h"
+#include "os/file.h"
 #include "os/process.h"
 
 #define LINE_BYTES 768
 
 /* Inode 0 stands for a stderr that was closed. */
 static _Atomic uint64_t stderr_device, stderr_inode;
+static _Atomic uint64_t journal_device, journal_inode;
 static atomic_int spare_stderr = -1;
 
 void log_remember_stderr(void)
@@ -39,6 +41,23 @@ static bool is_stderr(int descriptor, bool answers_call)
     if (status.st_dev == atomic_load(&stderr_device) && status.st_ino == atomic_load(&stderr_inode))
         return true;
     return answers_call && (S_ISFIFO(status.st_mode) || isatty(descriptor));
+}
+
+void log_remember_journal(const char *stream)
+{
+    uint64_t device, inode;
+    if (text_number(&stream, &device) && *stream++ == ':' && text_number(&stream, &inode)) {
+        atomic_store(&journal_device, device);
+        atomic_store(&journal_inode, inode);
+    }
+}
+
+bool log_goes_to_journal(void)
+{
+    return atomic_load(&journal_inode) != 0 &&
+           atomic_load(&journal_inode) == atomic_load(&stderr_inode) &&
+           atomic_load(&journal_device) == atomic_load(&stderr_device) &&
+           is_stderr(STDERR_FILENO, false);
 }
 
 void log_hold_stderr(void)

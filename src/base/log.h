@@ -6,6 +6,8 @@
 #ifndef BASE_LOG_H
 #define BASE_LOG_H
 
+#include <stdbool.h>
+
 #define LOG_FORMAT(index) __attribute__((cold, format(printf, index, (index) + 1)))
 
 enum log_level {
@@ -17,6 +19,12 @@ enum log_level {
 
 /* Notes which file stderr is. If the program puts another there, that one gets no line. */
 void log_remember_stderr(void);
+
+/* Takes the value of $JOURNAL_STREAM, by which systemd says which socket is the journal's. */
+void log_remember_journal(const char *stream);
+
+/* Whether the caller's stderr is that socket. errno is not kept. */
+bool log_goes_to_journal(void);
 
 /* Keeps a copy of stderr open for good, so it is only for a process that is exiting. */
 void log_hold_stderr(void);

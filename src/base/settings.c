@@ -118,6 +118,15 @@ static const struct setting_info table[SETTING_COUNT] = {
             .words = {"discard", "protect"},
             .initial = {FORM_OFF, 0},
         },
+    [SETTING_RSS_SCOPE] =
+        {
+            .name = "rss_scope",
+            .meaning = "What counts as RSS; anonymous leaves out mapped files and shared memory",
+            .accepted = "all or anonymous",
+            .forms = TAKES(WORD),
+            .words = {"all", "anonymous"},
+            .initial = {FORM_WORD, RSS_ALL},
+        },
 };
 
 /* The form is in the top bits and the number below them. 0 stands for the initial value. */

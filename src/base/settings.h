@@ -27,6 +27,7 @@ enum setting {
     SETTING_LOG_FILE,
     SETTING_STATS,
     SETTING_DEBUG,
+    SETTING_RSS_SCOPE,
     SETTING_COUNT
 };
 
@@ -51,6 +52,11 @@ enum debug_mode {
     DEBUG_OFF,
     DEBUG_DISCARD,
     DEBUG_PROTECT
+};
+
+enum rss_scope {
+    RSS_ALL = 1,
+    RSS_ANONYMOUS
 };
 
 struct setting_info {

@@ -12,7 +12,7 @@
 #include "cache/notice.h"
 #include "cache/queue.h"
 #include "cache/source.h"
-#include "heap/arena.h"
+#include "heap/meta.h"
 #include "reclaim/callbacks.h"
 #include "reclaim/reclaim.h"
 #include "reclaim/stamp.h"

@@ -1,6 +1,6 @@
 #include "cache/directory.h"
 
-#include "heap/arena.h"
+#include "heap/meta.h"
 #include "os/numbers.h"
 
 #define FIRST_CAPACITY 8

@@ -4,7 +4,7 @@
 #include "cache/foreign.h"
 #include "cache/notice.h"
 #include "cache/queue.h"
-#include "heap/arena.h"
+#include "heap/meta.h"
 #include "os/numbers.h"
 
 /* If every entry has been hit, a put would otherwise move the whole cache to evict one. */
@@ -239,10 +239,11 @@ void held_free(const struct held *held)
 
 /* Whether evicting it would free nothing. */
 static bool is_pointless(struct candidate head, const struct foreign *foreign,
-                         const struct held *held)
+                         const struct squeeze *squeeze)
 {
+    const struct held *const held = &squeeze->held;
     return (held->names && *held_place(held, held_name(head.spot.segment, head.hash))) ||
-           (foreign && foreign_is_spent(foreign));
+           (foreign && foreign_is_spent(foreign, squeeze->aim));
 }
 
 void evict_under_pressure(purgeable_cache *cache, struct squeeze *squeeze)
@@ -257,7 +258,7 @@ void evict_under_pressure(purgeable_cache *cache, struct squeeze *squeeze)
     const struct candidate head = identify(cache, spot);
     const struct item item = entry_item(spot.entry);
     const struct foreign *const foreign = item.foreign ? foreign_in(&item) : NULL;
-    const bool pointless = is_pointless(head, foreign, &squeeze->held);
+    const bool pointless = is_pointless(head, foreign, squeeze);
     const unsigned earned = judge(cache, head);
     const unsigned turns = max_u64(squeeze->ruthless ? 0 : earned, pointless) & 15U;
     squeeze->main_is_stuck = pointless && queue == MAIN;

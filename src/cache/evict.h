@@ -3,6 +3,7 @@
 #define CACHE_EVICT_H
 
 #include "cache/cache.h"
+#include "reclaim/tally.h"
 
 /* Removes a live entry whose slot is known. It leaves no ghost. */
 void evict_entry(purgeable_cache *cache, struct spot spot, uint64_t hash, index_slot *slot,
@@ -30,6 +31,7 @@ void held_free(const struct held *held);
 /* The state of one release under pressure. */
 struct squeeze {
     struct held held;
+    enum aim aim;
     bool ruthless;         /* Hits save nothing. */
     bool main_is_stuck;    /* The last entry at the head of main could not be evicted. */
     uint64_t moved;        /* Bytes of entries that were kept. */

@@ -5,7 +5,7 @@
 #include "base/counters.h"
 #include "base/log.h"
 #include "cache/store.h"
-#include "heap/arena.h"
+#include "heap/meta.h"
 #include "os/clock.h"
 #include "reclaim/callbacks.h"
 #include "reclaim/reclaim.h"
@@ -65,10 +65,10 @@ bool foreign_can_rebuild(const struct foreign *foreign)
     return foreign->is_region && table_recipe(foreign->object).rebuild;
 }
 
-bool foreign_is_spent(const struct foreign *foreign)
+bool foreign_is_spent(const struct foreign *foreign, enum aim aim)
 {
-    return foreign->is_region || foreign->segment->notices > 0 ||
-           atomic_load(&foreign->rests_until) > stamp_coarse();
+    return (foreign->is_region ? aim != AIM_ADDRESSES : aim == AIM_MEMORY_BUT_OBJECTS) ||
+           foreign->segment->notices > 0 || atomic_load(&foreign->rests_until) > stamp_coarse();
 }
 
 size_t foreign_bytes(const struct foreign *foreign)

@@ -9,6 +9,7 @@
 #include <purgeable/cache.h>
 
 #include "cache/entry.h"
+#include "reclaim/tally.h"
 
 struct purgeable_object_type {
     void (*destroy)(void *object);
@@ -55,9 +56,9 @@ bool foreign_discard(struct foreign *foreign);
 /* Whether the content is a region's, and will come back at the next lock. Calls no callback. */
 bool foreign_can_rebuild(const struct foreign *foreign);
 
-/* Under the latch: whether the cache has nothing to gain by evicting it now. A region is the
- * reclaimer's business. */
-bool foreign_is_spent(const struct foreign *foreign);
+/* Under the latch: whether the cache has nothing to gain by evicting it now. A region's pages
+ * are the reclaimer's business. */
+bool foreign_is_spent(const struct foreign *foreign, enum aim aim);
 
 /* What evicting it gives back: the object, and the records of it. */
 size_t foreign_bytes(const struct foreign *foreign);

@@ -1,7 +1,7 @@
 #include "cache/garbage.h"
 
 #include "cache/pins.h"
-#include "heap/arena.h"
+#include "heap/meta.h"
 #include "os/numbers.h"
 
 /* Index tables only grow, so freed ones seldom fit a later request. */

@@ -3,7 +3,7 @@
 #include <assert.h>
 
 #include "cache/policy.h"
-#include "heap/arena.h"
+#include "heap/meta.h"
 #include "os/numbers.h"
 #include "os/pages.h"
 

@@ -3,7 +3,7 @@
 #include "cache/build.h"
 #include "cache/directory.h"
 #include "cache/notice.h"
-#include "heap/arena.h"
+#include "heap/meta.h"
 #include "heap/span.h"
 #include "reclaim/callbacks.h"
 

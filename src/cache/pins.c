@@ -2,7 +2,7 @@
 
 #include <string.h>
 
-#include "heap/arena.h"
+#include "heap/meta.h"
 #include "os/latch.h"
 #include "os/numbers.h"
 

@@ -1,7 +1,7 @@
 #include "cache/segment.h"
 
 #include "base/counters.h"
-#include "heap/arena.h"
+#include "heap/meta.h"
 #include "heap/span.h"
 #include "heap/witness.h"
 #include "os/pages.h"

@@ -55,11 +55,11 @@ static void note_use(const purgeable_cache *cache, struct segment *segment, uint
         segment->used_at = max_u64(segment->used_at, now);
 }
 
-static size_t reclaimable_bytes(const struct segment *segment)
+static size_t reclaimable_bytes(const struct segment *segment, enum aim aim)
 {
     if (segment->kind != FOREIGN)
         return segment->size;
-    return foreign_is_spent(foreign_of(segment)) ? 0 : foreign_bytes(foreign_of(segment));
+    return foreign_is_spent(foreign_of(segment), aim) ? 0 : foreign_bytes(foreign_of(segment));
 }
 
 /*
@@ -81,7 +81,7 @@ static void survey_cache(purgeable_cache *cache, void *context)
     directory_collect(cache, false);
     uint32_t number = 0;
     for (struct segment *segment; (segment = next_queued(cache, &number));) {
-        const size_t bytes = reclaimable_bytes(segment);
+        const size_t bytes = reclaimable_bytes(segment, tally->aim);
         if (bytes > 0) {
             note_use(cache, segment, tally->now);
             tally_add(tally, value_of(segment, bytes, tally->now), bytes);
@@ -135,7 +135,7 @@ static uint64_t quota_of(purgeable_cache *cache, struct cutoff *cutoff)
     uint64_t quota = 0;
     uint32_t number = 0;
     for (const struct segment *segment; (segment = next_queued(cache, &number));) {
-        const size_t bytes = reclaimable_bytes(segment);
+        const size_t bytes = reclaimable_bytes(segment, cutoff->aim);
         if (bytes > 0 && cutoff_takes(cutoff, value_of(segment, bytes, cutoff->now), bytes))
             quota += bytes;
     }
@@ -194,6 +194,7 @@ static void release_cache(purgeable_cache *cache, void *context)
         return;
     }
     struct squeeze squeeze = {.held = held_gather(cache),
+                              .aim = release->cutoff->aim,
                               .ruthless = cutoff_is_everything(release->cutoff)};
     uint64_t freed = cache->queued_bytes;
     if (squeeze.ruthless && squeeze.held.count == 0 && cache->foreign_count == 0)
@@ -204,6 +205,7 @@ static void release_cache(purgeable_cache *cache, void *context)
     tidy(cache, clock_now() + 100 * MILLISECOND);
     directory_collect(cache, true);
     counter_add(COUNTER_DISCARDED_BYTES, freed - squeeze.asked_bytes);
+    release->cutoff->object_bytes += squeeze.object_bytes;
     release->freed += freed;
 }
 

@@ -45,10 +45,12 @@ struct segment *store_make_single(const struct item *item, bool quietly)
 {
     const size_t size = item_footprint(item);
     /* An object is in memory already, and a region has been announced. */
-    if (item->foreign)
-        reclaim_admit_resident(size + (foreign_in(item)->is_region ? 0 : foreign_in(item)->size));
+    if (item->foreign && foreign_in(item)->is_region)
+        reclaim_admit_resident(size);
+    else if (item->foreign)
+        reclaim_admit_object(size + foreign_in(item)->size);
     else if (quietly)
-        reclaim_admit_heap(size);
+        reclaim_admit_quietly(size);
     else
         reclaim_admit(size);
     struct segment *segment;

@@ -4,7 +4,7 @@
 
 #include "cache/report.h"
 #include "control/control.h"
-#include "heap/arena.h"
+#include "heap/meta.h"
 #include "reclaim/reclaim.h"
 
 /* Enough for any reply but a stat with many caches. */

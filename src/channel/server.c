@@ -25,7 +25,7 @@
 #include "base/log.h"
 #include "channel/answer.h"
 #include "channel/peer.h"
-#include "heap/arena.h"
+#include "heap/meta.h"
 #include "os/clock.h"
 
 #define CLIENT_COUNT (GUEST_DESCRIPTORS - 1)

@@ -142,6 +142,7 @@ size_t purgeable_reclaim(size_t bytes)
 {
     const size_t freed = reclaim_now(bytes);
     callbacks_deliver();
+    reclaim_after_delivery();
     return freed;
 }
 

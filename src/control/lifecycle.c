@@ -16,7 +16,9 @@
 #include "control/shim.h"
 #include "heap/arena.h"
 #include "heap/heap.h"
+#include "heap/meta.h"
 #include "heap/span.h"
+#include "os/clock.h"
 #include "reclaim/callbacks.h"
 #include "reclaim/reclaim.h"
 #include "reclaim/source.h"
@@ -26,11 +28,27 @@
 
 static void (*const lock_order[])(enum fork_phase phase) = {
     threads_fork, reclaim_fork, source_fork, callbacks_fork, heap_fork,
-    table_fork,   span_fork,    arena_fork,  settings_fork,
+    table_fork,   span_fork,    arena_fork,  meta_fork,      settings_fork,
 };
+
+#define PYTHON_3_12 0x030c0000
+
+/* CPython's version, if this process is one. */
+__attribute__((weak)) extern const unsigned long Py_Version;
+
+/*
+ * From 3.12 on, Python counts the process's threads just after a fork, and warns if there are
+ * several. Purgeable memory needs its thread more than the user needs silence; freed pages do not.
+ */
+static void spare_python_its_warning(void)
+{
+    if (&Py_Version && Py_Version >= PYTHON_3_12 && !source_at(0))
+        threads_leave_if_alone(100 * MILLISECOND);
+}
 
 static void before_fork(void)
 {
+    spare_python_its_warning();
     for (size_t i = 0; i < COUNT_OF(lock_order); i++)
         lock_order[i](FORK_PREPARE);
 }
@@ -62,6 +80,7 @@ __attribute__((constructor(101))) static void start_up(void)
     lock_settings_changed();
     watcher_set_guest(&channel_server);
     threads_init();
+    heap_start();
     if (pthread_atfork(before_fork, after_fork_in_parent, after_fork_in_child) != 0)
         log_line(LOG_WARN, "cannot register fork handlers: a forked child must exec at once");
 }

@@ -9,8 +9,9 @@
 
 #include "base/log.h"
 #include "base/settings.h"
-#include "heap/mallctl.h"
+#include "heap/jemalloc.h"
 #include "heap/span.h"
+#include "os/clock.h"
 #include "os/numbers.h"
 #include "reclaim/reclaim.h"
 #include "reclaim/source.h"
@@ -69,7 +70,7 @@ static bool heap_has_become_large(size_t bytes)
     if (atomic_fetch_sub(&growth_before_measuring, growth) > growth)
         return false;
     struct heap_usage usage;
-    if (!heap_measure(&usage))
+    if (!heap_estimate(&usage))
         return true;
     const uint64_t needed = saturating_add(usage.active, bytes);
     if (needed >= large_heap_bytes())
@@ -77,7 +78,7 @@ static bool heap_has_become_large(size_t bytes)
     /* Freed pages that fit no request must not make a small heap large, nor pile up unwatched. */
     const uint64_t ceiling = under_threshold(MOST_HELD_WHILE_SMALL, 3);
     if (needed + usage.kept > ceiling) {
-        heap_purge();
+        heap_purge(true);
         usage.kept = 0;
     }
     const uint64_t room = min_u64(saturating_sub(large_heap_bytes(), needed),
@@ -93,23 +94,59 @@ static bool reclaimer_has_work(void)
            setting_is_on(SETTING_SYSTEM_PRESSURE);
 }
 
+static bool may_be_entered(void)
+{
+    return library_depth == 0 && atomic_load(&attached);
+}
+
 void purgeable_shim_allocating(size_t bytes)
 {
-    if (library_depth > 0 || !atomic_load(&attached) || bytes > SPAN_MAX)
+    if (!may_be_entered() || bytes > SPAN_MAX)
         return;
     const int saved = errno;
     /* A signal handler, or one of the program's extent hooks, may call malloc meanwhile. */
     library_depth++;
-    /* Not at start-up, because the first call to jemalloc's controls is slow. */
-    heap_manage();
     if (!is_awake() && heap_has_become_large(bytes))
         atomic_store(&large, true);
-    if (!threads_are_watching())
+    const bool watched = threads_are_watching();
+    if (!watched)
         heap_decay_if_due();
     library_depth--;
     errno = saved;
-    if (is_awake() && reclaimer_has_work())
+    if (!watched && is_awake() && reclaimer_has_work())
+        threads_retry(clock_coarse());
+}
+
+void purgeable_shim_touching(size_t bytes)
+{
+    if (may_be_entered() && bytes > 0 && bytes <= SPAN_MAX && is_awake() && reclaimer_has_work())
         reclaim_admit_heap(bytes);
+}
+
+/* With `heap_idle` off the user has asked for freed pages to stay, thread or no thread. */
+static uint64_t allowance(void)
+{
+    if (threads_are_watching())
+        return UNLIMITED;
+    if (setting_is_on(SETTING_HEAP_IDLE))
+        return ALLOWANCE_LIKE_GLIBCS;
+    return is_awake() ? UNLIMITED : under_threshold(MOST_HELD_WHILE_SMALL, 3);
+}
+
+struct shim_terms purgeable_shim_terms(void)
+{
+    const enum shim_calls calls = is_awake() ? CALLS_ANY : CALLS_GLIBCS;
+    return (struct shim_terms){allowance(), reclaimer_has_work() ? calls : CALLS_JEMALLOCS};
+}
+
+bool purgeable_shim_step_aside(void)
+{
+    return threads_step_aside();
+}
+
+void purgeable_shim_come_back(void)
+{
+    threads_come_back();
 }
 
 bool purgeable_shim_failed(size_t bytes, unsigned attempt)
@@ -141,7 +178,7 @@ bool purgeable_shim_trim(void)
     (void)mallctl("thread.tcache.flush", NULL, NULL, NULL, 0);
     (void)heap_measure(&usage);
     const size_t spans = span_purge();
-    heap_purge();
+    heap_purge(true);
     library_depth--;
     errno = saved;
     return usage.kept + spans > 0;

@@ -1,6 +1,6 @@
 /*
- * The library's side of the preload shim, which keeps no state of its own. These symbols are
- * exported under the version PURGEABLE_PRIVATE, and may change in any release. Each keeps errno.
+ * The library's side of the preload shim. These symbols are exported under the version
+ * PURGEABLE_PRIVATE, and may change in any release. Each keeps errno.
  */
 #ifndef CONTROL_SHIM_H
 #define CONTROL_SHIM_H
@@ -17,6 +17,30 @@ PURGEABLE_API void purgeable_shim_attach(void (*route)(bool in_use));
 
 /* The calling thread has asked malloc for `bytes` since its last call, the pending request too. */
 PURGEABLE_API void purgeable_shim_allocating(size_t bytes);
+
+/* It may be about to touch `bytes` that are new to RSS. */
+PURGEABLE_API void purgeable_shim_touching(size_t bytes);
+
+/* The system calls that a sandbox can be taken to allow. */
+enum shim_calls {
+    CALLS_JEMALLOCS, /* The user has turned off all that would need more. */
+    CALLS_GLIBCS,    /* The heap is small: mremap too, but only in realloc. */
+    CALLS_ANY
+};
+
+#define ALLOWANCE_LIKE_GLIBCS 0
+
+struct shim_terms {
+    uint64_t allowance; /* The freed bytes that the heap may keep, or UNLIMITED, or the above. */
+    enum shim_calls calls;
+};
+
+/* It takes no lock and makes no system call. */
+PURGEABLE_API struct shim_terms purgeable_shim_terms(void);
+
+/* See threads_step_aside and threads_come_back. */
+PURGEABLE_API bool purgeable_shim_step_aside(void);
+PURGEABLE_API void purgeable_shim_come_back(void);
 
 /* malloc has failed. Returns whether to try again; `attempt` counts from 0. */
 PURGEABLE_API bool purgeable_shim_failed(size_t bytes, unsigned attempt);

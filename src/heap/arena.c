@@ -1,29 +1,25 @@
 #include "heap/arena.h"
 
 #include <errno.h>
-#include <sys/types.h>
 
-#include "heap/mallctl.h"
+#include "heap/jemalloc.h"
 #include "os/pages.h"
 
-struct arena {
-    atomic_uint index; /* 0, which is always one of the program's, until it is made. */
-    ssize_t decay_ms;
-};
-
 static pthread_mutex_t lock = PTHREAD_MUTEX_INITIALIZER;
-static struct arena page_arena = {.decay_ms = 0};
-static struct arena meta_arena = {.decay_ms = -1};
+static atomic_uint arena; /* 0, which is always one of the program's, until it is made. */
 
-/* jemalloc's own hooks but for `alloc`. Written once, under the lock. */
+/* Written once, under the lock. */
 static extent_hooks_t hooks;
 static extent_hooks_t *default_hooks;
 
-/* Marking whole mappings, and not each allocation, keeps them from splitting. */
+/* Nothing is ever committed afresh, which under strict overcommit would be a new mapping that had
+ * forgotten to refuse huge pages. */
 static void *map_extent(extent_hooks_t *self, void *address, size_t size, size_t alignment,
                         bool *zero, bool *commit, unsigned index)
 {
     (void)self;
+    if (extent_is_for_stock(address, *commit))
+        return NULL;
     void *const extent =
         default_hooks->alloc(default_hooks, address, size, alignment, zero, commit, index);
     if (extent)
@@ -31,91 +27,64 @@ static void *map_extent(extent_hooks_t *self, void *address, size_t size, size_t
     return extent;
 }
 
-static unsigned create(ssize_t decay_ms)
+static bool unmap_extent(extent_hooks_t *self, void *address, size_t size, bool committed,
+                         unsigned index)
 {
-    unsigned index;
-    if (!mallctl_read("arenas.create", &index, sizeof index))
-        return 0;
-    if (!default_hooks) {
-        char name[64];
-        (void)snprintf(name, sizeof name, "arena.%u.extent_hooks", index);
-        if (!mallctl_read(name, &default_hooks, sizeof(extent_hooks_t *)))
-            return 0;
-        hooks = *default_hooks;
-        hooks.alloc = map_extent;
-    }
-    extent_hooks_t *ours = &hooks;
-    ssize_t at_once = 0;
-    const bool ready = mallctl_arena(index, "extent_hooks", &ours, sizeof(extent_hooks_t *)) &&
-                       mallctl_arena(index, "dirty_decay_ms", &decay_ms, sizeof decay_ms) &&
-                       mallctl_arena(index, "muzzy_decay_ms", &at_once, sizeof at_once);
-    return ready ? index : 0;
+    (void)self, (void)committed, (void)index;
+    pages_unmap(address, size);
+    return false;
 }
 
-static void *allocate(struct arena *arena, size_t size, int flags)
+static unsigned create(void)
+{
+    const unsigned index = mallctl_create_arena(&default_hooks);
+    if (index == 0)
+        return 0;
+    hooks = extent_hooks_from(default_hooks);
+    hooks.alloc = map_extent;
+    hooks.dalloc = unmap_extent;
+    return mallctl_make_passthrough(index, &hooks) ? index : 0;
+}
+
+static void *from_jemalloc(size_t size)
 {
     const int saved = errno;
-    if (atomic_load(&arena->index) == 0) {
+    if (atomic_load(&arena) == 0) {
         pthread_mutex_lock(&lock);
-        if (atomic_load(&arena->index) == 0)
-            atomic_store(&arena->index, create(arena->decay_ms));
+        if (atomic_load(&arena) == 0)
+            atomic_store(&arena, create());
         pthread_mutex_unlock(&lock);
     }
-    const unsigned index = atomic_load(&arena->index);
-    void *const memory =
-        index ? mallocx(size, flags | MALLOCX_ARENA(index) | MALLOCX_TCACHE_NONE) : NULL;
+    const unsigned index = atomic_load(&arena);
+    const int flags = MALLOCX_LG_ALIGN(__builtin_ctzl(page_size())) | MALLOCX_TCACHE_NONE;
+    void *const pages = index ? mallocx(size, flags | MALLOCX_ARENA(index)) : NULL;
     errno = saved;
-    return memory;
-}
-
-static void deallocate(void *memory)
-{
-    const int saved = errno;
-    dallocx(memory, MALLOCX_TCACHE_NONE);
-    errno = saved;
-}
-
-void *meta_alloc(size_t size)
-{
-    return allocate(&meta_arena, size, MALLOCX_ZERO);
-}
-
-void *meta_alloc_aligned(size_t size, size_t alignment)
-{
-    return allocate(&meta_arena, size, MALLOCX_ZERO | MALLOCX_LG_ALIGN(__builtin_ctzl(alignment)));
-}
-
-void meta_free(void *record)
-{
-    if (record)
-        deallocate(record);
-}
-
-void meta_purge(void)
-{
-    const unsigned index = atomic_load(&meta_arena.index);
-    if (index == 0)
-        return;
-    /* A child that was forked in the middle of a purge could never purge the arena again. */
-    pthread_mutex_lock(&lock);
-    (void)mallctl_arena(index, "purge", NULL, 0);
-    pthread_mutex_unlock(&lock);
+    return pages;
 }
 
 void *arena_alloc_pages(size_t size)
 {
-    return allocate(&page_arena, size, MALLOCX_LG_ALIGN(__builtin_ctzl(page_size())));
+    if (jemalloc_is_allocator())
+        return from_jemalloc(size);
+    void *const pages = pages_map(size, page_size());
+    if (pages)
+        pages_refuse_huge(pages, size);
+    return pages;
 }
 
-void arena_free_pages(void *pages)
+void arena_free_pages(void *pages, size_t size)
 {
-    deallocate(pages);
+    const int saved = errno;
+    if (jemalloc_is_allocator())
+        dallocx(pages, MALLOCX_TCACHE_NONE);
+    else
+        pages_unmap(pages, size);
+    errno = saved;
 }
 
 bool arena_is_ours(unsigned index)
 {
-    return index != 0 &&
-           (index == atomic_load(&page_arena.index) || index == atomic_load(&meta_arena.index));
+    return index != 0 && index == atomic_load(&arena);
 }
 
 void arena_fork(enum fork_phase phase)

@@ -1,11 +1,7 @@
 /*
- * The program's ordinary heap, as far as it is jemalloc's. Only freed pages are ever touched.
+ * The program's ordinary heap. Only freed pages are ever touched. Under the shim, its keeper does
+ * the work. Any other allocator can only be asked to purge, and only jemalloc can be measured.
  * Any thread may call. errno is not kept.
- *
- * Under the shim, freed pages are offered to the kernel once they have been idle for
- * `offer_after`, and dropped after `heap_idle`. jemalloc's own decay cannot do that: it starts at
- * once and moves whole runs of pages, so a large buffer is gone in a fraction of the decay time.
- * It is therefore stopped, and this module keeps the time.
  */
 #ifndef HEAP_HEAP_H
 #define HEAP_HEAP_H
@@ -15,41 +11,51 @@
 
 #include "os/sync.h"
 
-/*
- * The shim's jemalloc options. The decay time is centuries, and not jemalloc's -1 for never, so
- * that any other reading shows that the user has chosen their own. Without oversize_threshold:0,
- * jemalloc drops every buffer of 8 MiB or more as soon as it is freed.
- */
-#define HEAP_STOPPED_DECAY_MS 9000000000000
-#define HEAP_OPTIONS                                                                               \
-    "dirty_decay_ms:9000000000000,muzzy_decay_ms:9000000000000,oversize_threshold:0"
-
 struct heap_usage {
     uint64_t allocated; /* Live allocations. */
     uint64_t active;    /* The pages that they are on. */
     uint64_t kept;      /* Freed pages that are still resident or on offer. */
 };
 
-/* Says that the shim is loaded, which puts freed pages under the settings. May be repeated. */
-void heap_manage(void);
+/* Starts the allocator, so that its fork handlers are older than ours and its locks come last. */
+void heap_start(void);
 
 /* Makes the next heap_decay_if_due look at the heap. */
 void heap_settings_changed(void);
 
-/* Takes tens of microseconds and no system call. Fails if jemalloc keeps no statistics. */
+/* Takes tens of microseconds and no system call. Fails unless jemalloc keeps the statistics. */
 bool heap_measure(struct heap_usage *usage);
 
-/* Drops every freed page. */
-void heap_purge(void);
+/*
+ * As heap_measure, without `allocated`. Under the shim it mostly takes a few loads, and then misses
+ * what the program has in arenas of its own.
+ */
+bool heap_estimate(struct heap_usage *usage);
+
+/* Those of the kept bytes that hold addresses which the shim could give back. It is one load. */
+uint64_t heap_pooled(void);
+
+/*
+ * Drops every freed page. glibc walks its whole heap for that, under its locks, so unless the
+ * caller will `insist` it is left alone for 50 times as long as the last walk took.
+ */
+void heap_purge(bool insist);
 
 /* Offers every freed page to the kernel now. */
 void heap_offer(void);
 
-/* Offers or drops the pages whose time has come. Call it several times in each `offer_after`. */
+/* How often idle memory must be looked at, for `offer_after` and `heap_idle` to be kept. */
+uint64_t heap_tending_period(void);
+
+/* Offers or drops the pages whose time has come. */
 void heap_decay(void);
 
-/* As heap_decay, for any rate of calls. It never waits, and its only system call is madvise. */
+/* As heap_decay, for any rate of calls. Its only system calls are madvise and munmap. */
 void heap_decay_if_due(void);
+
+/* See `follow` and `unwatched` in heap/keeper.h. */
+bool heap_follow(uint64_t anonymous_rss);
+void heap_unwatched(void);
 
 /*
  * jemalloc gives a new thread an idle arena or else makes one, and crashes if there is no address

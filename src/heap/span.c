@@ -4,6 +4,7 @@
 
 #include "base/log.h"
 #include "heap/arena.h"
+#include "heap/meta.h"
 #include "os/numbers.h"
 #include "os/pages.h"
 
@@ -99,7 +100,7 @@ static struct slab *slab_create(struct size_class *class, size_t slot_size)
 
 static void slab_destroy(struct slab *slab)
 {
-    arena_free_pages(slab->start);
+    arena_free_pages(slab->start, (size_t)__builtin_popcountll(slab->all) * slab->slot_size);
     meta_free(slab);
 }
 

@@ -5,7 +5,7 @@
  * jemalloc for each would cost 128 bytes of its metadata a region, and put a page of padding
  * between large neighbours, which could then not be dropped in one call.
  *
- * Any thread may call, under any lock but the arena's. Nothing here reclaims.
+ * Any thread may call, under any lock but those of arena.h and meta.h. Nothing here reclaims.
  */
 #ifndef HEAP_SPAN_H
 #define HEAP_SPAN_H

@@ -7,8 +7,7 @@
 #include "heap/span.h"
 #include "os/numbers.h"
 #include "os/pages.h"
-
-#define RESIDENCY_BATCH 256
+#include "os/residency.h"
 
 enum treatment {
     LEAVE,
@@ -60,7 +59,7 @@ bool witness_offer(char *start, size_t pages, uint64_t spared, uint16_t *witness
         char *const page = start + i * size;
         /* Reading an untouched page would map it. If the kernel will not say, all are read. */
         if (i % RESIDENCY_BATCH == 0 &&
-            !pages_residency(page, min_u64(pages - i, RESIDENCY_BATCH) * size, resident))
+            !residency_read(page, min_u64(pages - i, RESIDENCY_BATCH), resident))
             memset(resident, 1, sizeof resident);
 
         enum treatment treatment = LEAVE;

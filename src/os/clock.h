@@ -10,11 +10,22 @@
 #define SECOND UINT64_C(1000000000)
 #define NEVER UINT64_MAX
 
-static inline uint64_t clock_now(void)
+static inline uint64_t clock_read(clockid_t clock)
 {
     struct timespec now;
-    clock_gettime(CLOCK_MONOTONIC, &now);
+    clock_gettime(clock, &now);
     return (uint64_t)now.tv_sec * SECOND + (uint64_t)now.tv_nsec;
+}
+
+static inline uint64_t clock_now(void)
+{
+    return clock_read(CLOCK_MONOTONIC);
+}
+
+/* Up to a few milliseconds behind clock_now, but it needs no system call on any machine. */
+static inline uint64_t clock_coarse(void)
+{
+    return clock_read(CLOCK_MONOTONIC_COARSE);
 }
 
 static inline struct timespec clock_timespec(uint64_t nanoseconds)

@@ -2,6 +2,7 @@
 
 #include <errno.h>
 #include <stdatomic.h>
+#include <stdint.h>
 #include <sys/mman.h>
 #include <sys/syscall.h>
 #include <unistd.h>
@@ -17,6 +18,30 @@ static bool advise(void *start, size_t size, int advice)
     const bool done = madvise(start, size, advice) == 0;
     errno = saved;
     return done;
+}
+
+void *pages_map(size_t size, size_t alignment)
+{
+    const int saved = errno;
+    const size_t spare = alignment - page_size();
+    char *const mapped = mmap(NULL, size + spare, PROT_READ | PROT_WRITE,
+                              MAP_PRIVATE | MAP_ANONYMOUS | MAP_NORESERVE, -1, 0);
+    errno = saved;
+    if (mapped == MAP_FAILED)
+        return NULL;
+    /* The kernel maps downwards, so the highest place is the one that may join its neighbour. */
+    const size_t after = ((uintptr_t)mapped + spare) % alignment;
+    pages_unmap(mapped, spare - after);
+    pages_unmap(mapped + spare - after + size, after);
+    return mapped + spare - after;
+}
+
+void pages_unmap(void *start, size_t size)
+{
+    const int saved = errno;
+    if (size > 0 && munmap(start, size) != 0)
+        (void)pages_drop(start, size);
+    errno = saved;
 }
 
 bool pages_drop(void *start, size_t size)
@@ -51,14 +76,6 @@ bool pages_can_offer(void)
 bool pages_offer(void *start, size_t size)
 {
     return advise(start, size, MADV_FREE);
-}
-
-bool pages_residency(void *start, size_t size, unsigned char *resident)
-{
-    const int saved = errno;
-    const bool done = mincore(start, size, resident) == 0;
-    errno = saved;
-    return done;
 }
 
 bool pages_set_access(void *start, size_t size, bool accessible)

@@ -15,6 +15,12 @@ static inline size_t page_round_up(size_t size)
     return (size + page_size() - 1) & ~(page_size() - 1);
 }
 
+/* New pages of zeros, or NULL. `alignment` is a power of two, and a page or more. */
+void *pages_map(size_t size, size_t alignment);
+
+/* If the process has too many mappings to split one, the pages go and their addresses stay. */
+void pages_unmap(void *start, size_t size);
+
 /* Frees the pages, which then read as zeros. After a failure (mlock), any part may be gone. */
 bool pages_drop(void *start, size_t size);
 
@@ -26,9 +32,6 @@ bool pages_can_offer(void);
 
 /* Lets the kernel zero each page until it is next written. After a failure, any part may be so. */
 bool pages_offer(void *start, size_t size);
-
-/* Sets bit 0 of one byte for each page that is in memory. The rest are untouched or in swap. */
-bool pages_residency(void *start, size_t size, unsigned char *resident);
 
 bool pages_set_access(void *start, size_t size, bool accessible);
 

@@ -6,19 +6,28 @@
 #include <sys/syscall.h>
 #include <unistd.h>
 
-static void futex(const _Atomic uint32_t *word, int operation, uint32_t value)
+#include "os/clock.h"
+
+static void futex(const _Atomic uint32_t *word, int operation, uint32_t value,
+                  const struct timespec *timeout)
 {
     const int saved = errno;
-    syscall(SYS_futex, word, operation, value, NULL, NULL, 0);
+    syscall(SYS_futex, word, operation, value, timeout, NULL, 0);
     errno = saved;
 }
 
 void futex_wait(const _Atomic uint32_t *word, uint32_t expected)
 {
-    futex(word, FUTEX_WAIT_PRIVATE, expected);
+    futex(word, FUTEX_WAIT_PRIVATE, expected, NULL);
+}
+
+void futex_wait_for(const _Atomic uint32_t *word, uint32_t expected, uint64_t nanoseconds)
+{
+    const struct timespec timeout = clock_timespec(nanoseconds);
+    futex(word, FUTEX_WAIT_PRIVATE, expected, &timeout);
 }
 
 void futex_wake_all(const _Atomic uint32_t *word)
 {
-    futex(word, FUTEX_WAKE_PRIVATE, INT_MAX);
+    futex(word, FUTEX_WAKE_PRIVATE, INT_MAX, NULL);
 }

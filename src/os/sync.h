@@ -6,11 +6,13 @@
 #include <stdatomic.h>
 #include <stdint.h>
 
-/* Static TLS costs no call and never allocates. jemalloc needs it too, so this adds no limit. */
+/* Static TLS costs no call and never allocates. glibc sets 144 bytes of it aside for a library
+ * that dlopen may load, and libpurgeable.so stays within that. */
 #define THREAD_LOCAL _Thread_local __attribute__((tls_model("initial-exec")))
 
 /* Sleeps while `*word` is `expected`. It may return early. Keeps errno; no cancellation point. */
 void futex_wait(const _Atomic uint32_t *word, uint32_t expected);
+void futex_wait_for(const _Atomic uint32_t *word, uint32_t expected, uint64_t nanoseconds);
 void futex_wake_all(const _Atomic uint32_t *word);
 
 enum fork_phase {

@@ -6,7 +6,7 @@
 
 #include "control/shim.h"
 #include "os/numbers.h"
-#include "preload/backend.h"
+#include "preload/symbols.h"
 
 static struct heap_usage measure(void)
 {

@@ -1,85 +1,206 @@
 /*
- * C++'s operators new and delete, under their mangled names.
+ * C++'s operators new and delete, under their mangled names. Every form is here: one that was left
+ * out could come from another allocator that the program links, and meet our delete.
  *
  * A program may replace only the plain or the aligned pair, and count on the array, sized and
- * nothrow forms to call those. So these do, through the dynamic linker. The nothrow forms of new
- * have to catch, which C cannot, and are left to the C++ runtime; it too calls the plain ones.
+ * nothrow forms to call those. So these do.
+ *
+ * The shim does not load the C++ runtime. It finds the program's when it has to throw or to catch.
  */
 #include <dlfcn.h>
+#include <stdbool.h>
 #include <stdlib.h>
 
-#include "preload/backend.h"
+#include "os/numbers.h"
+#include "preload/symbols.h"
 
-_Static_assert(sizeof(size_t) == sizeof(unsigned long), "the names spell size_t as m");
-
-#define NEW "_Znwm"
-#define NEW_ALIGNED "_ZnwmSt11align_val_t"
-
-EXPORT void *new_object(size_t size) __asm__(NEW);
-EXPORT void *new_aligned(size_t size, size_t alignment) __asm__(NEW_ALIGNED);
-EXPORT void delete_object(void *ptr) __asm__("_ZdlPv");
-EXPORT void delete_aligned(void *ptr, size_t alignment) __asm__("_ZdlPvSt11align_val_t");
-
-/* On failure the runtime's own operator takes over: it runs the new-handler, and throws. */
-static void *runtime_operator(const char *name)
-{
-    void *const function = dlsym(RTLD_NEXT, name);
-    if (!function)
-        abort();
-    return function;
-}
-
-void *new_object(size_t size)
-{
-    void *const memory = malloc(size);
-    return memory ? memory : ((void *(*)(size_t))runtime_operator(NEW))(size);
-}
-
-void *new_aligned(size_t size, size_t alignment)
-{
-    void *const memory = aligned_alloc(alignment, size);
-    return memory ? memory
-                  : ((void *(*)(size_t, size_t))runtime_operator(NEW_ALIGNED))(size, alignment);
-}
-
-void delete_object(void *ptr)
-{
-    free(ptr);
-}
-
-void delete_aligned(void *ptr, size_t alignment)
-{
-    (void)alignment;
-    free(ptr);
-}
-
+#define NOTHROW "RKSt9nothrow_t"
+#define GET_NEW_HANDLER "_ZSt15get_new_handlerv"
+#define THROW_BAD_ALLOC "_ZSt17__throw_bad_allocv"
 #define UNUSED __attribute__((unused))
-#define FORWARD(type, name, symbol, parameters, body)                                              \
+
+typedef void new_handler(void);
+
+/* The library that holds the address. The handle is never closed. */
+static void *library_at(const void *address)
+{
+    Dl_info info;
+    return address && dladdr(address, &info)
+               ? CALL(dlopen, NEXT_DLOPEN)(info.dli_fname, RTLD_LAZY | RTLD_NOLOAD)
+               : NULL;
+}
+
+/* In a C program, only the plug-in that is calling may have the runtime in its scope. */
+static void *find_runtime(const void *caller)
+{
+    void *runtime = library_at(dlsym(RTLD_DEFAULT, GET_NEW_HANDLER));
+    void *const plugin = runtime ? NULL : library_at(caller);
+    if (plugin)
+        runtime = library_at(dlsym(plugin, GET_NEW_HANDLER));
+    static const char *const names[] = {"libstdc++.so.6", "libc++.so.1"};
+    for (size_t i = 0; !runtime && i < COUNT_OF(names); i++)
+        runtime = CALL(dlopen, NEXT_DLOPEN)(names[i], RTLD_LAZY | RTLD_NOLOAD);
+    return runtime;
+}
+
+/* Looking in the global scope needs no memory, and there may be none. */
+static void *runtime_function(const char *name, const void *caller)
+{
+    void *const function = dlsym(RTLD_DEFAULT, name);
+    void *const runtime = function ? NULL : find_runtime(caller);
+    return runtime ? dlsym(runtime, name) : function;
+}
+
+static new_handler *current_handler(const void *caller)
+{
+    new_handler *(*const get)(void) = runtime_function(GET_NEW_HANDLER, caller);
+    return get ? get() : NULL;
+}
+
+/* `alignment` is 0 for the forms that have none. */
+static void *try_allocate(size_t size, size_t alignment)
+{
+    return alignment ? CALL(aligned_alloc, PUBLIC_ALIGNED_ALLOC)(alignment, size)
+                     : CALL(malloc, PUBLIC_MALLOC)(size);
+}
+
+__attribute__((noinline)) static void *insist(size_t size, size_t alignment, const void *caller)
+{
+    for (new_handler *handler; (handler = current_handler(caller));) {
+        handler();
+        void *const memory = try_allocate(size, alignment);
+        if (memory)
+            return memory;
+    }
+    void (*const throw_bad_alloc)(void) = runtime_function(THROW_BAD_ALLOC, caller);
+    if (throw_bad_alloc)
+        throw_bad_alloc();
+    abort();
+}
+
+#define OPERATOR(type, name, symbol, parameters)                                                   \
     EXPORT type name parameters __asm__(symbol);                                                   \
-    type name parameters                                                                           \
+    type name parameters
+
+/* The address of this very definition, whatever the program has replaced it with. */
+#define OWN(name, symbol) static __typeof__(name) own_##name __attribute__((alias(symbol)))
+
+OPERATOR(void *, new_object, NAME_NEW, (size_t size))
+{
+    void *const memory = try_allocate(size, 0);
+    return memory ? memory : insist(size, 0, __builtin_return_address(0));
+}
+
+OPERATOR(void *, new_aligned, NAME_NEW ALIGNED, (size_t size, size_t alignment))
+{
+    void *const memory = try_allocate(size, alignment);
+    return memory ? memory : insist(size, alignment, __builtin_return_address(0));
+}
+
+OPERATOR(void *, new_array, NAME_NEW_ARRAY, (size_t size))
+{
+    return CALL(new_object, PUBLIC_NEW)(size);
+}
+
+OPERATOR(void *, new_array_aligned, NAME_NEW_ARRAY ALIGNED, (size_t size, size_t alignment))
+{
+    return CALL(new_aligned, PUBLIC_NEW_ALIGNED)(size, alignment);
+}
+
+OWN(new_object, NAME_NEW);
+OWN(new_aligned, NAME_NEW ALIGNED);
+OWN(new_array, NAME_NEW_ARRAY);
+OWN(new_array_aligned, NAME_NEW_ARRAY ALIGNED);
+
+/* A nothrow form, and the throwing form that it stands for. */
+struct form {
+    const char *name;
+    enum symbol throwing;
+    void *_Atomic in_runtime;
+};
+
+static bool is_replaced(const struct form *form, size_t alignment)
+{
+    if (alignment)
+        return CALL(new_aligned, PUBLIC_NEW_ALIGNED) != own_new_aligned ||
+               (form->throwing == PUBLIC_NEW_ARRAY_ALIGNED &&
+                CALL(new_aligned, form->throwing) != own_new_array_aligned);
+    return CALL(new_object, PUBLIC_NEW) != own_new_object ||
+           (form->throwing == PUBLIC_NEW_ARRAY &&
+            CALL(new_object, form->throwing) != own_new_array);
+}
+
+/*
+ * A handler, or the program's own new, may throw, and C cannot catch. The runtime's nothrow form
+ * does just that around the throwing one.
+ */
+static void *allocate_quietly(struct form *form, size_t size, size_t alignment, const void *tag,
+                              const void *caller)
+{
+    if (!is_replaced(form, alignment)) {
+        void *const memory = try_allocate(size, alignment);
+        if (memory || !current_handler(caller))
+            return memory;
+    }
+    void *function = atomic_load(&form->in_runtime);
+    if (!function) {
+        void *const runtime = find_runtime(caller);
+        function = runtime ? dlsym(runtime, form->name) : NULL;
+        /* A program with the runtime linked in may have left this form out. */
+        if (!function || library_at(function) != runtime)
+            function = form;
+        atomic_store(&form->in_runtime, function);
+    }
+    if (function == form)
+        return alignment ? CALL(new_aligned, form->throwing)(size, alignment)
+                         : CALL(new_object, form->throwing)(size);
+    return alignment ? ((void *(*)(size_t, size_t, const void *))function)(size, alignment, tag)
+                     : ((void *(*)(size_t, const void *))function)(size, tag);
+}
+
+#define NOTHROW_FORM(name, symbol, throwing_form, parameters, alignment)                           \
+    OPERATOR(void *, name, symbol NOTHROW, parameters)                                             \
     {                                                                                              \
-        body;                                                                                      \
+        static struct form form = {symbol NOTHROW, throwing_form, NULL};                           \
+        return allocate_quietly(&form, size, alignment, tag, __builtin_return_address(0));         \
     }
 
-FORWARD(void *, new_array, "_Znam", (size_t size), return new_object(size))
-FORWARD(void *, new_array_aligned, "_ZnamSt11align_val_t", (size_t size, size_t alignment),
-        return new_aligned(size, alignment))
+NOTHROW_FORM(new_nothrow, NAME_NEW, PUBLIC_NEW, (size_t size, const void *tag), 0)
+NOTHROW_FORM(new_array_nothrow, NAME_NEW_ARRAY, PUBLIC_NEW_ARRAY, (size_t size, const void *tag), 0)
+NOTHROW_FORM(new_aligned_nothrow, NAME_NEW ALIGNED, PUBLIC_NEW_ALIGNED,
+             (size_t size, size_t alignment, const void *tag), alignment)
+NOTHROW_FORM(new_array_aligned_nothrow, NAME_NEW_ARRAY ALIGNED, PUBLIC_NEW_ARRAY_ALIGNED,
+             (size_t size, size_t alignment, const void *tag), alignment)
 
-FORWARD(void, delete_sized, "_ZdlPvm", (void *ptr, UNUSED size_t size), delete_object(ptr))
-FORWARD(void, delete_nothrow, "_ZdlPvRKSt9nothrow_t", (void *ptr, UNUSED const void *tag),
-        delete_object(ptr))
-FORWARD(void, delete_array, "_ZdaPv", (void *ptr), delete_object(ptr))
-FORWARD(void, delete_array_sized, "_ZdaPvm", (void *ptr, UNUSED size_t size), delete_array(ptr))
-FORWARD(void, delete_array_nothrow, "_ZdaPvRKSt9nothrow_t", (void *ptr, UNUSED const void *tag),
-        delete_array(ptr))
+#define DELETE(name, symbol, target, ...)                                                          \
+    OPERATOR(void, name, symbol, (__VA_ARGS__))                                                    \
+    {                                                                                              \
+        CALL(free, target)(ptr);                                                                   \
+    }
 
-FORWARD(void, delete_aligned_sized, "_ZdlPvmSt11align_val_t",
-        (void *ptr, UNUSED size_t size, size_t alignment), delete_aligned(ptr, alignment))
-FORWARD(void, delete_aligned_nothrow, "_ZdlPvSt11align_val_tRKSt9nothrow_t",
-        (void *ptr, size_t alignment, UNUSED const void *tag), delete_aligned(ptr, alignment))
-FORWARD(void, delete_array_aligned, "_ZdaPvSt11align_val_t", (void *ptr, size_t alignment),
-        delete_aligned(ptr, alignment))
-FORWARD(void, delete_array_aligned_sized, "_ZdaPvmSt11align_val_t",
-        (void *ptr, UNUSED size_t size, size_t alignment), delete_array_aligned(ptr, alignment))
-FORWARD(void, delete_array_aligned_nothrow, "_ZdaPvSt11align_val_tRKSt9nothrow_t",
-        (void *ptr, size_t alignment, UNUSED const void *tag), delete_array_aligned(ptr, alignment))
+DELETE(delete_object, NAME_DELETE, PUBLIC_FREE, void *ptr)
+DELETE(delete_sized, NAME_DELETE "m", PUBLIC_DELETE, void *ptr, UNUSED size_t size)
+DELETE(delete_nothrow, NAME_DELETE NOTHROW, PUBLIC_DELETE, void *ptr, UNUSED const void *tag)
+DELETE(delete_array, NAME_DELETE_ARRAY, PUBLIC_DELETE, void *ptr)
+DELETE(delete_array_sized, NAME_DELETE_ARRAY "m", PUBLIC_DELETE_ARRAY, void *ptr,
+       UNUSED size_t size)
+DELETE(delete_array_nothrow, NAME_DELETE_ARRAY NOTHROW, PUBLIC_DELETE_ARRAY, void *ptr,
+       UNUSED const void *tag)
+DELETE(delete_aligned, NAME_DELETE ALIGNED, PUBLIC_FREE, void *ptr, UNUSED size_t alignment)
+
+#define DELETE_ALIGNED(name, symbol, target, ...)                                                  \
+    OPERATOR(void, name, symbol, (__VA_ARGS__))                                                    \
+    {                                                                                              \
+        CALL(delete_aligned, target)(ptr, alignment);                                              \
+    }
+
+DELETE_ALIGNED(delete_aligned_sized, NAME_DELETE "m" ALIGNED, PUBLIC_DELETE_ALIGNED, void *ptr,
+               UNUSED size_t size, size_t alignment)
+DELETE_ALIGNED(delete_aligned_nothrow, NAME_DELETE ALIGNED NOTHROW, PUBLIC_DELETE_ALIGNED,
+               void *ptr, size_t alignment, UNUSED const void *tag)
+DELETE_ALIGNED(delete_array_aligned, NAME_DELETE_ARRAY ALIGNED, PUBLIC_DELETE_ALIGNED, void *ptr,
+               size_t alignment)
+DELETE_ALIGNED(delete_array_aligned_sized, NAME_DELETE_ARRAY "m" ALIGNED,
+               PUBLIC_DELETE_ARRAY_ALIGNED, void *ptr, UNUSED size_t size, size_t alignment)
+DELETE_ALIGNED(delete_array_aligned_nothrow, NAME_DELETE_ARRAY ALIGNED NOTHROW,
+               PUBLIC_DELETE_ARRAY_ALIGNED, void *ptr, size_t alignment, UNUSED const void *tag)

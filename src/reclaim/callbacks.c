@@ -5,7 +5,7 @@
 #include <sys/queue.h>
 
 #include "base/log.h"
-#include "heap/arena.h"
+#include "heap/meta.h"
 #include "os/clock.h"
 #include "reclaim/source.h"
 #include "reclaim/thread.h"
@@ -44,6 +44,11 @@ void callbacks_request(void)
 bool callbacks_are_waiting(void)
 {
     return atomic_load(&waiting);
+}
+
+bool callbacks_are_done(void)
+{
+    return !atomic_load(&waiting) && atomic_load(&delivering_threads) == 0;
 }
 
 void callbacks_owe(uint64_t bytes)

@@ -18,6 +18,9 @@ void callbacks_note_pressure(purgeable_pressure cause, size_t shortfall);
 
 bool callbacks_are_waiting(void);
 
+/* Whether none is waiting or running. */
+bool callbacks_are_done(void);
+
 /* Says that `bytes`, which were counted as freed, will leave RSS only with the next delivery. */
 void callbacks_owe(uint64_t bytes);
 

@@ -36,8 +36,13 @@ struct resident gauge_rss(void)
 {
     static bool reported;
     struct resident rss;
-    if (process_read_resident(&rss))
+    if (process_read_resident(&rss)) {
+        if (setting_value(SETTING_RSS_SCOPE).number == RSS_ANONYMOUS) {
+            rss.total -= rss.file;
+            rss.file = 0;
+        }
         return rss;
+    }
     report_missing(&reported, "cannot read /proc/thread-self/statm: estimating RSS");
     struct heap_usage heap;
     (void)heap_measure(&heap);
@@ -60,6 +65,12 @@ static bool read_activity(struct activity *activity)
     activity->processor_time = nanoseconds_of(usage.ru_utime) + nanoseconds_of(usage.ru_stime);
     activity->faults = (uint64_t)usage.ru_minflt + (uint64_t)usage.ru_majflt;
     return true;
+}
+
+uint64_t gauge_faults(void)
+{
+    struct activity activity;
+    return read_activity(&activity) ? activity.faults : 0;
 }
 
 /* A process that uses under a hundredth of a processor is taken to leave its memory alone. */

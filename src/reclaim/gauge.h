@@ -13,8 +13,12 @@ struct view {
     uint64_t last_movement; /* When RSS or the pool last changed by more than a trickle. */
 };
 
-/* RSS, or without /proc an estimate from what the library and jemalloc hold. */
+/* RSS as `rss_scope` has it, or without /proc an estimate from what the library and jemalloc hold.
+ */
 struct resident gauge_rss(void);
+
+/* The page faults that the process has had. */
+uint64_t gauge_faults(void);
 
 /* Reads RSS, and the system if that reading is stale. */
 const struct view *gauge_read(uint64_t now, uint64_t incoming);

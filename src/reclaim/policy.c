@@ -7,6 +7,9 @@
 /* How fast a program is assumed able to fill memory: 4 GB a second. */
 #define FILL_BYTES_PER_NANOSECOND 4
 
+/* The room that the thread needs in order to keep ahead of such a program. */
+#define HEAD_START (64 * MIB)
+
 #define SHORTEST_SLEEP (2 * MILLISECOND)
 /* Reading the system costs more than reading RSS, so a still pool is read only this often. */
 #define QUIET_SYSTEM_AGE (250 * MILLISECOND)
@@ -116,6 +119,20 @@ struct decision policy_decide(const struct bounds *bounds, struct resident rss, 
     const uint64_t system = clamp_u64(damped, saturating_add(incoming, deficit), excess);
     return (struct decision){
         .wanted = max_u64(own, system), .by_system = system > own, .urgent = deficit > 0};
+}
+
+/* A block that is larger than the threshold could not be made to fit by any discarding. */
+struct forecast policy_forecast(const struct bounds *bounds, const struct readings *readings,
+                                uint64_t bytes, bool watched)
+{
+    const uint64_t threshold = policy_threshold(bounds);
+    const uint64_t incoming = bytes > threshold ? 0 : min_u64(bytes, watched ? HEAD_START : bytes);
+    const uint64_t projected = saturating_add(readings->rss.total, bytes);
+    const bool crosses = incoming < bytes && projected > threshold;
+    return (struct forecast){.incoming = incoming,
+                             .watch = crosses,
+                             .offer = crosses && projected > bounds->system.threshold &&
+                                      (!watched || bytes <= readings->system.limit)};
 }
 
 uint64_t policy_credit(const struct bounds *bounds, uint64_t rss)

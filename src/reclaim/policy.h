@@ -87,6 +87,16 @@ uint64_t policy_threshold(const struct bounds *bounds);
 /* `incoming` is memory that the caller is about to touch. */
 struct decision policy_decide(const struct bounds *bounds, struct resident rss, uint64_t incoming);
 
+/* What to do about a block that the program may fill, or may never touch. */
+struct forecast {
+    uint64_t incoming; /* The bytes to make room for now. */
+    bool watch;        /* The rest would cross a bound, so the thread must look often. */
+    bool offer;        /* The kernel may have to make room sooner than the thread can. */
+};
+
+struct forecast policy_forecast(const struct bounds *bounds, const struct readings *readings,
+                                uint64_t bytes, bool watched);
+
 /* How many bytes may be allocated before the next look. */
 uint64_t policy_credit(const struct bounds *bounds, uint64_t rss);
 

@@ -5,22 +5,27 @@
 
 #include "base/counters.h"
 #include "base/log.h"
-#include "heap/arena.h"
 #include "heap/heap.h"
+#include "heap/meta.h"
 #include "heap/span.h"
 #include "os/clock.h"
 #include "reclaim/callbacks.h"
+#include "reclaim/objects.h"
+#include "reclaim/release.h"
 #include "reclaim/source.h"
 #include "reclaim/stamp.h"
 #include "reclaim/thread.h"
+#include "reclaim/watcher.h"
 
-/* A source may free less than it showed the tally: a cache keeps its hot entries. */
-#define RELEASE_ROUNDS 16
-#define TALLY_ROUNDS 6
 /* Regions count at their full size, so sparse ones free less RSS than they claim. */
 #define RSS_ROUNDS 32
 /* The background thread breaks a long offer off this often, to look at memory. */
 #define OFFER_SLICE (20 * MILLISECOND)
+
+/* After a block that may or may not be touched, memory counts as moving for this long. */
+#define VIGIL (100 * MILLISECOND)
+/* The longest sleep while the heap keeps much and RSS has moved in the last second. */
+#define FOLLOWING_SLEEP (10 * MILLISECOND)
 
 /* Bytes that may still be allocated before somebody has to look at memory. */
 static _Alignas(64) _Atomic int64_t credit;
@@ -28,9 +33,8 @@ static _Atomic uint64_t last_look;
 
 /* The reclaim lock, and what it guards besides the gauge. */
 static _Alignas(64) pthread_mutex_t lock = PTHREAD_MUTEX_INITIALIZER;
-static struct tally tally;
 static struct backoff backoff;
-static uint64_t last_release;
+static uint64_t vigil_until;
 static bool wanting; /* The last look found RSS over a threshold. */
 
 static int enter(void)
@@ -66,70 +70,6 @@ static void leave(int saved)
     errno = saved;
 }
 
-/* jemalloc does not say what a purge freed, and under mlock it frees nothing, so RSS is asked. */
-static size_t purge_heap(void)
-{
-    const size_t spans = span_purge();
-    meta_purge();
-    const uint64_t before = gauge_rss().total;
-    heap_purge();
-    const size_t freed = spans + saturating_sub(before, gauge_rss().total);
-    counter_add(COUNTER_HEAP_PURGED_BYTES, freed);
-    return freed;
-}
-
-/* Returns false if the sources have nothing to give. */
-static bool find_cutoff(uint64_t wanted, struct cutoff *cutoff)
-{
-    tally_start(&tally, stamp_advance());
-    for (unsigned round = 0; round < TALLY_ROUNDS; round++) {
-        for (size_t i = 0; source_at(i); i++)
-            source_at(i)->survey(&tally);
-        if (tally.total == 0)
-            return false;
-        if (tally_finish(&tally, wanted, cutoff))
-            break;
-    }
-    return true;
-}
-
-static size_t release_below(struct cutoff *cutoff)
-{
-    size_t freed = 0;
-    for (size_t i = 0; source_at(i); i++)
-        freed += source_at(i)->release(cutoff);
-    return freed;
-}
-
-static size_t release(uint64_t wanted)
-{
-    size_t freed = 0;
-    struct cutoff cutoff = cutoff_everything(stamp_advance());
-    if (wanted == UNLIMITED) {
-        freed = release_below(&cutoff);
-    } else {
-        for (unsigned round = 0;
-             round < RELEASE_ROUNDS && freed < wanted && find_cutoff(wanted - freed, &cutoff);
-             round++)
-            freed += release_below(&cutoff);
-    }
-    if (freed > 0) {
-        (void)span_purge();
-        meta_purge();
-        last_release = stamp_coarse();
-    }
-    return freed;
-}
-
-/* Frees `wanted` bytes by count, and not by what RSS says. */
-static size_t free_bytes(uint64_t wanted)
-{
-    const size_t purged = purge_heap();
-    if (purged >= wanted)
-        return purged;
-    return purged + release(wanted == UNLIMITED ? wanted : wanted - purged);
-}
-
 static void report(purgeable_pressure cause, uint64_t freed, uint64_t shortfall)
 {
     static const char *const causes[] = {"threshold", "system", "event", "failure"};
@@ -147,6 +87,25 @@ static struct resident less_owed(struct resident rss)
     return rss;
 }
 
+/* One release, which objects have a part in as far as that helps. Sets whether more is to be had.
+ */
+static size_t release_round(uint64_t wanted, uint64_t rss, uint64_t incoming, bool by_system,
+                            bool *exhausted)
+{
+    uint64_t allowed;
+    size_t released;
+    if (objects_are_futile(rss, by_system, &allowed)) {
+        released = release_least_valuable(wanted, AIM_MEMORY_BUT_OBJECTS);
+        if (released < wanted && allowed > 0)
+            released += release_least_valuable(min_u64(wanted - released, allowed), AIM_MEMORY);
+    } else {
+        wanted = objects_ration(wanted, rss, incoming);
+        released = release_least_valuable(wanted, AIM_MEMORY);
+    }
+    *exhausted = released < wanted;
+    return released;
+}
+
 /* Brings RSS down by what the decision wants, and returns the RSS that it reached. */
 static uint64_t relieve(const struct view *view, struct decision decision, uint64_t incoming,
                         uint64_t now)
@@ -154,18 +113,17 @@ static uint64_t relieve(const struct view *view, struct decision decision, uint6
     uint64_t rss = less_owed(view->readings.rss).total;
     const uint64_t goal = saturating_sub(rss, decision.wanted);
     const bool full_effort = backoff_allows(&backoff, rss, now);
-    uint64_t freed = full_effort ? purge_heap() : 0;
+    uint64_t freed = full_effort ? release_freed_pages(false) : 0;
     bool exhausted = false;
     if (freed > 0)
         rss = less_owed(gauge_rss()).total;
-    for (unsigned round = 0; round < RSS_ROUNDS && !exhausted; round++) {
+    for (unsigned round = 0; round < RSS_ROUNDS && !exhausted && !objects_are_on_trial(); round++) {
         /* Other threads keep RSS moving, and a small remainder is not worth another survey. */
         if (rss <= goal + (round > 0 ? decision.wanted / 16 : 0))
             break;
-        const uint64_t wanted = rss - goal;
-        const size_t released = release(wanted);
+        const size_t released =
+            release_round(rss - goal, rss, incoming, decision.by_system, &exhausted);
         freed += released;
-        exhausted = released < wanted;
         if (released == 0)
             break;
         const uint64_t expected = saturating_sub(rss, released);
@@ -188,17 +146,44 @@ static uint64_t relieve(const struct view *view, struct decision decision, uint6
     return rss;
 }
 
+/* Destructors free into the program's heap, which may sit on the pages until it is asked. */
+static void collect_objects(void)
+{
+    if (objects_verdict_is_due())
+        objects_judge(release_freed_pages(true));
+}
+
+static const struct view *read_view(uint64_t now, uint64_t incoming)
+{
+    collect_objects();
+    return gauge_read(now, incoming);
+}
+
+/* Returns how much may be mapped before the next look. */
+static uint64_t keep_address_limit(uint64_t incoming)
+{
+    uint64_t room = UNLIMITED;
+    const size_t freed =
+        setting_is_on(SETTING_SYSTEM_PRESSURE) ? release_for_address_limit(incoming, &room) : 0;
+    if (freed > 0)
+        report(PURGEABLE_PRESSURE_SYSTEM, freed, 0);
+    return max_u64(room / 16, POLICY_TRICKLE);
+}
+
 static struct decision look(const struct view *view, uint64_t incoming, uint64_t now)
 {
     const struct resident resident = less_owed(view->readings.rss);
     const struct decision decision = policy_decide(&view->bounds, resident, incoming);
     uint64_t rss = resident.total;
     wanting = decision.wanted > 0;
-    if (wanting)
+    if (wanting) {
         rss = relieve(view, decision, incoming, now);
-    else
+    } else {
         backoff = (struct backoff){0};
-    atomic_store(&credit, (int64_t)policy_credit(&view->bounds, saturating_add(rss, incoming)));
+        objects_note_relief();
+    }
+    const uint64_t in_memory = policy_credit(&view->bounds, saturating_add(rss, incoming));
+    atomic_store(&credit, (int64_t)min_u64(in_memory, keep_address_limit(incoming)));
     atomic_store(&last_look, now);
     return decision;
 }
@@ -215,7 +200,9 @@ static void look_before_allocating(size_t bytes, size_t incoming, bool overdue)
     if (!overdue && spend(bytes))
         return;
     const uint64_t now = stamp_advance();
-    (void)look(gauge_read(now, incoming), incoming, now);
+    const struct view *const view = read_view(now, incoming);
+    /* More than there is can only be a reservation. */
+    (void)look(view, incoming <= view->readings.system.limit ? incoming : 0, now);
 }
 
 static void admit(size_t bytes, size_t incoming)
@@ -242,16 +229,56 @@ void reclaim_admit_resident(size_t bytes)
     admit(bytes, 0);
 }
 
-void reclaim_admit_heap(size_t bytes)
+void reclaim_admit_object(size_t bytes)
 {
-    int saved;
+    objects_note_added(bytes);
+    admit(bytes, 0);
+}
+
+static bool enter_unless_in_credit(size_t bytes, int *saved)
+{
     threads_ensure();
-    if (spend(bytes) || !enter_from_malloc(&saved))
-        return;
-    look_before_allocating(bytes, bytes, false);
+    return !spend(bytes) && enter_from_malloc(saved);
+}
+
+static void leave_quietly(int saved)
+{
     leave(saved);
     threads_retry(stamp_coarse());
     threads_wake_messenger();
+}
+
+void reclaim_admit_quietly(size_t bytes)
+{
+    int saved;
+    if (!enter_unless_in_credit(bytes, &saved))
+        return;
+    look_before_allocating(bytes, bytes, false);
+    leave_quietly(saved);
+}
+
+void reclaim_admit_heap(size_t bytes)
+{
+    int saved;
+    if (!enter_unless_in_credit(bytes, &saved))
+        return;
+    struct forecast forecast = {0};
+    if (!spend(bytes)) {
+        const uint64_t now = stamp_advance();
+        const struct view *const view = read_view(now, bytes);
+        forecast = policy_forecast(&view->bounds, &view->readings, bytes, threads_are_watching());
+        (void)look(view, forecast.incoming, now);
+        if (forecast.watch)
+            vigil_until = now + VIGIL;
+    }
+    leave_quietly(saved);
+    if (forecast.watch)
+        watcher_wake();
+    if (forecast.offer && setting_is_on(SETTING_OFFER_AFTER)) {
+        library_depth++;
+        (void)reclaim_offer_all();
+        library_depth--;
+    }
 }
 
 bool reclaim_after_failure(size_t bytes, unsigned attempt, bool inside_malloc)
@@ -264,7 +291,8 @@ bool reclaim_after_failure(size_t bytes, unsigned attempt, bool inside_malloc)
         saved = enter();
     else if (!enter_from_malloc(&saved))
         return false;
-    const size_t freed = free_bytes(attempt == 0 ? max_u64(bytes, 1) : UNLIMITED);
+    const uint64_t limit = gauge_read(stamp_advance(), 0)->readings.system.limit;
+    const size_t freed = release_for_refusal(max_u64(bytes, 1), limit, attempt > 0);
     report(PURGEABLE_PRESSURE_FAILURE, freed, saturating_sub(bytes, freed));
     leave(saved);
     if (inside_malloc)
@@ -279,10 +307,19 @@ size_t reclaim_now(size_t bytes)
     if (bytes == 0)
         return 0;
     const int saved = enter();
-    const size_t freed = free_bytes(bytes);
+    size_t freed = release_freed_pages(true);
+    if (freed < bytes)
+        freed += release_least_valuable(bytes == UNLIMITED ? bytes : bytes - freed, AIM_MEMORY);
     counter_add(COUNTER_RECLAIMS_REQUEST, 1);
     leave(saved);
     return freed;
+}
+
+void reclaim_after_delivery(void)
+{
+    const int saved = enter();
+    collect_objects();
+    leave(saved);
 }
 
 static size_t offer(uint64_t idle_since, uint64_t deadline)
@@ -309,7 +346,7 @@ static uint64_t tend(uint64_t now, bool urgent)
     static uint64_t last_offer, last_offer_all, last_tidy;
     const uint64_t offer_after = setting_duration(SETTING_OFFER_AFTER);
     const uint64_t soonest = min_u64(offer_after, setting_duration(SETTING_HEAP_IDLE));
-    const uint64_t period = clamp_u64(soonest / 4, 10 * MILLISECOND, SECOND);
+    const uint64_t period = heap_tending_period();
 
     /* If the pool is running dry faster than it can be watched, only the kernel can keep up. */
     if (urgent && offer_after != NEVER && now - last_offer_all >= 250 * MILLISECOND) {
@@ -336,11 +373,16 @@ static uint64_t tend(uint64_t now, bool urgent)
 /* The background thread's look. Updates `sleep`, the one before it, to the one after. */
 static struct decision look_and_plan(uint64_t now, uint64_t *sleep)
 {
-    const struct view *const view = gauge_read(now, 0);
+    const struct view *const view = read_view(now, 0);
+    const struct resident rss = view->readings.rss;
     const struct decision decision = look(view, 0, now);
+    const bool keeps_much = heap_follow(rss.total - rss.file);
     /* While backing off, growth is no reason to hurry: there is nothing to give. */
-    const bool moving = (view->last_movement == now && backoff.delay == 0) || last_release >= now;
-    *sleep = policy_sleep(&view->bounds, view->readings.rss.total, *sleep, moving);
+    const bool moving = (view->last_movement == now && backoff.delay == 0) ||
+                        release_last_time() >= now || now < vigil_until;
+    *sleep = policy_sleep(&view->bounds, rss.total, *sleep, moving);
+    if (keeps_much && now - view->last_movement < SECOND)
+        *sleep = min_u64(*sleep, FOLLOWING_SLEEP);
     return decision;
 }
 
@@ -349,7 +391,8 @@ uint64_t reclaim_poll(void)
     static uint64_t sleep;
     const int saved = enter();
     const uint64_t now = stamp_advance();
-    const bool still = !wanting && sleep >= POLICY_QUIET_SLEEP && gauge_is_still(now);
+    const bool still = !wanting && !objects_await_verdict() && now >= vigil_until &&
+                       sleep >= POLICY_QUIET_SLEEP && gauge_is_still(now);
     const bool urgent = !still && look_and_plan(now, &sleep).urgent;
     leave(saved);
 
@@ -371,7 +414,8 @@ void reclaim_on_event(bool asked)
     const int saved = enter();
     size_t freed = 0;
     if (asked || !setting_is_on(SETTING_OFFER_AFTER))
-        freed = purge_heap() + release(asked ? max_u64(purgeable / 4, MIB) : 0);
+        freed = release_freed_pages(asked) +
+                release_least_valuable(asked ? max_u64(purgeable / 4, MIB) : 0, AIM_MEMORY);
     report(PURGEABLE_PRESSURE_EVENT, freed, 0);
     gauge_expire();
     leave(saved);

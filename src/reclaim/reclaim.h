@@ -22,18 +22,27 @@ void reclaim_admit(size_t bytes);
 /* As reclaim_admit, for memory that has been touched already. */
 void reclaim_admit_resident(size_t bytes);
 
-/* As reclaim_admit, from inside the program's malloc, where no callback may run. */
+/* As reclaim_admit_resident, for an object that a cache is to own. */
+void reclaim_admit_object(size_t bytes);
+
+/* As reclaim_admit, where no callback may run. */
+void reclaim_admit_quietly(size_t bytes);
+
+/* As reclaim_admit_quietly, for a block from malloc, which the program may never touch. */
 void reclaim_admit_heap(size_t bytes);
 
 /*
  * Frees memory after an allocation of `bytes` was refused, and returns whether another try is
- * worth making. `attempt` counts from 0: the first frees about `bytes`, the second all it can.
+ * worth making. `attempt` counts from 0: the first frees about `bytes`, the second all that helps.
  * It may run users' callbacks, unless it is called `inside_malloc`.
  */
 bool reclaim_after_failure(size_t bytes, unsigned attempt, bool inside_malloc);
 
 /* Frees `bytes` on request, and returns what was freed. Callbacks are left for delivery. */
 size_t reclaim_now(size_t bytes);
+
+/* After that delivery: drops the pages that objects' destructors have freed. */
+void reclaim_after_delivery(void);
 
 /* Offers the kernel all unlocked memory and freed heap pages. Returns the bytes of the former. */
 size_t reclaim_offer_all(void);

@@ -18,17 +18,18 @@ static void start_round(struct tally *tally, uint64_t low, unsigned shift)
     memset(tally->buckets, 0, sizeof tally->buckets);
 }
 
-void tally_start(struct tally *tally, uint64_t now)
+void tally_start(struct tally *tally, uint64_t now, enum aim aim)
 {
+    tally->aim = aim;
     tally->now = now;
     start_round(tally, tally_rank(FIRST_VALUE), FIRST_SHIFT);
 }
 
 bool tally_finish(struct tally *tally, uint64_t wanted, struct cutoff *cutoff)
 {
-    *cutoff = (struct cutoff){.now = tally->now};
+    *cutoff = (struct cutoff){.aim = tally->aim, .now = tally->now};
     if (tally->total <= wanted) {
-        *cutoff = cutoff_everything(tally->now);
+        *cutoff = cutoff_everything(tally->now, tally->aim);
         return true;
     }
     if (tally->below >= wanted) {

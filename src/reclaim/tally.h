@@ -42,7 +42,15 @@ static inline uint64_t tally_rank(double value)
     return rank;
 }
 
+/* What is to be freed, which decides what the sources show and give. */
+enum aim {
+    AIM_MEMORY,
+    AIM_MEMORY_BUT_OBJECTS,
+    AIM_ADDRESSES /* A region keeps its own unless a cache destroys it. */
+};
+
 struct tally {
+    enum aim aim;
     uint64_t now;   /* The time to measure ages from. It is the same in every round. */
     uint64_t low;   /* The rank at which the first bucket starts. */
     unsigned shift; /* A bucket is 2^shift ranks wide. */
@@ -53,9 +61,11 @@ struct tally {
 };
 
 struct cutoff {
+    enum aim aim;
     uint64_t now;
-    uint64_t low, high; /* The ranks of the boundary, both included. */
-    uint64_t budget;    /* Bytes still to take from the boundary. */
+    uint64_t low, high;    /* The ranks of the boundary, both included. */
+    uint64_t budget;       /* Bytes still to take from the boundary. */
+    uint64_t object_bytes; /* The sources add those that they have left to destructors. */
 };
 
 /* Shows the tally one item. `value` is not negative. */
@@ -87,7 +97,7 @@ static inline bool cutoff_takes(struct cutoff *cutoff, double value, size_t byte
     return true;
 }
 
-void tally_start(struct tally *tally, uint64_t now);
+void tally_start(struct tally *tally, uint64_t now, enum aim aim);
 
 /*
  * Ends a round. Returns true with the cutoff for `wanted` bytes, or false when the tally has
@@ -96,9 +106,9 @@ void tally_start(struct tally *tally, uint64_t now);
 bool tally_finish(struct tally *tally, uint64_t wanted, struct cutoff *cutoff);
 
 /* The cutoff that takes every item. */
-static inline struct cutoff cutoff_everything(uint64_t now)
+static inline struct cutoff cutoff_everything(uint64_t now, enum aim aim)
 {
-    return (struct cutoff){.now = now, .low = UINT64_MAX, .high = UINT64_MAX, .budget = 0};
+    return (struct cutoff){.aim = aim, .now = now, .low = UINT64_MAX, .high = UINT64_MAX};
 }
 
 static inline bool cutoff_is_everything(const struct cutoff *cutoff)

@@ -13,10 +13,18 @@
 #include "os/clock.h"
 #include "os/numbers.h"
 #include "os/process.h"
+#include "os/schedule.h"
 #include "reclaim/callbacks.h"
+#include "reclaim/reclaim.h"
 #include "reclaim/watcher.h"
 
 #define RETRY_DELAY (5 * SECOND)
+/* How soon another of the program's threads gets to start ours, if this one is unfit to. */
+#define HANDOVER_DELAY (10 * MILLISECOND)
+/* A callback may be waiting for a lock that the thread which wants it gone is holding. */
+#define ASIDE_PATIENCE (2 * SECOND)
+/* Threads that have to step aside more often than this in a second stay away for one. */
+#define MOST_ASIDES 32
 #define LEAST_STACK (256 * KIB)
 
 THREAD_LOCAL unsigned library_depth;
@@ -45,6 +53,8 @@ static struct presence watcher, messenger;
 static _Atomic uint64_t retry_at = NEVER;
 
 static _Atomic uint32_t newcomer_waits; /* A thread is being made, and has no name or arena yet. */
+static atomic_bool idle_is_inherited;   /* One has been unable to leave SCHED_IDLE. */
+static atomic_uint asides;              /* The calls that the threads are staying away for. */
 
 static atomic_bool in_use;
 static atomic_bool callbacks_exist;
@@ -54,7 +64,7 @@ static _Atomic uint32_t messenger_bell;
 
 static bool wanted(void)
 {
-    return setting_is_on(SETTING_BACKGROUND) && !atomic_load(&retired);
+    return setting_is_on(SETTING_BACKGROUND) && !atomic_load(&retired) && atomic_load(&asides) == 0;
 }
 
 static void ring_messenger(void)
@@ -82,30 +92,41 @@ static bool may_leave(struct presence *presence)
  * fails. Worse, the watcher could be the last thread, and flush stdout with no descriptors. The
  * wait has a limit because a debugger can hold a thread back.
  */
-static void wait_until_stopped(const struct presence *presence)
+static void wait_until_stopped(const struct presence *presence, uint64_t deadline)
 {
-    while (!wanted() && atomic_load(&presence->runs))
-        futex_wait(&presence->runs, 1);
+    while (!wanted() && atomic_load(&presence->runs) && clock_now() < deadline)
+        futex_wait_for(&presence->runs, 1, 100 * MILLISECOND);
     const pid_t leaver = atomic_load(&presence->leaver);
     const struct timespec pause = clock_timespec(100 * MICROSECOND);
     for (int i = 0; i < 10000 && leaver && tgkill(getpid(), leaver, 0) == 0; i++)
         nanosleep(&pause, NULL);
 }
 
-static void begin_library_thread(const char *name)
+/* Returns false if the thread must end. It would hold locks that the program waits for, and get
+ * no time to let go of them. */
+static bool begin_library_thread(const char *name, struct presence *presence)
 {
-    prctl(PR_SET_NAME, name);
-    on_library_thread = true;
-    heap_take_room();
+    const bool fit = schedule_shed_inheritance();
+    if (fit) {
+        prctl(PR_SET_NAME, name);
+        on_library_thread = true;
+        heap_take_room();
+    } else {
+        atomic_store(&idle_is_inherited, true);
+        atomic_store(&presence->leaver, gettid());
+        atomic_store(&presence->runs, 0);
+    }
     atomic_store(&newcomer_waits, 0);
     futex_wake_all(&newcomer_waits);
+    return fit;
 }
 
 static void *watcher_main(void *unused)
 {
-    begin_library_thread("purgeable");
+    if (!begin_library_thread("purgeable", &watcher))
+        return unused;
     library_depth++;
-    (void)process_isolate_thread();
+    (void)process_isolate_thread(log_goes_to_journal());
     do
         watcher_run();
     while (!may_leave(&watcher));
@@ -116,7 +137,8 @@ static void *watcher_main(void *unused)
 /* It outlives the watcher, because the last thread to end runs the exit handlers. */
 static void *messenger_main(void *unused)
 {
-    begin_library_thread("purgeable-call");
+    if (!begin_library_thread("purgeable-call", &messenger))
+        return unused;
     for (;;) {
         const uint32_t bell = atomic_load(&messenger_bell);
         /* This is what libc does when the last thread ends, and would have done but for ours. */
@@ -124,7 +146,7 @@ static void *messenger_main(void *unused)
             exit(0);
         callbacks_deliver();
         if (!wanted() && !atomic_load(&watcher.runs)) {
-            wait_until_stopped(&watcher);
+            wait_until_stopped(&watcher, NEVER);
             if (may_leave(&messenger))
                 return unused;
         }
@@ -164,7 +186,7 @@ static bool spawn(void *(*main)(void *), _Atomic uint32_t *runs)
     while (error == 0 && atomic_load(&newcomer_waits))
         futex_wait(&newcomer_waits, 1);
     if (error == 0)
-        return true;
+        return atomic_load(runs);
     atomic_store(runs, 0);
     atomic_store(&newcomer_waits, 0);
     futex_wake_all(runs);
@@ -182,13 +204,20 @@ static bool spawn_all(void)
            (!atomic_load(&callbacks_exist) || spawn(messenger_main, &messenger.runs));
 }
 
+static bool caller_is_unfit(void)
+{
+    return atomic_load(&idle_is_inherited) && schedule_is_idle_alone();
+}
+
 static void start_now(void)
 {
     const int saved = errno;
     library_depth++;
     pthread_mutex_lock(&lock);
-    const bool started = !wanted() || spawn_all();
-    atomic_store(&retry_at, started ? NEVER : clock_now() + RETRY_DELAY);
+    if (!wanted() || (!caller_is_unfit() && spawn_all()))
+        atomic_store(&retry_at, NEVER);
+    else
+        atomic_store(&retry_at, clock_now() + (caller_is_unfit() ? HANDOVER_DELAY : RETRY_DELAY));
     pthread_mutex_unlock(&lock);
     library_depth--;
     errno = saved;
@@ -234,25 +263,103 @@ void threads_wake_messenger(void)
         ring_messenger();
 }
 
-void threads_settings_changed(void)
+/* Has the threads see whether they are wanted, and waits for them to stop if they are not. */
+static void rouse(uint64_t deadline)
 {
-    if (!atomic_load(&in_use))
-        return;
     const int saved = errno;
     int cancel_state;
     pthread_setcancelstate(PTHREAD_CANCEL_DISABLE, &cancel_state);
-    /* A thread that the watcher made would inherit its descriptor table. */
-    if (!process_thread_is_isolated())
-        start_now();
     watcher_wake();
     ring_messenger();
     futex_wake_all(&watcher.runs);
     futex_wake_all(&messenger.runs);
     if (!on_library_thread) {
-        wait_until_stopped(&watcher);
-        wait_until_stopped(&messenger);
+        wait_until_stopped(&watcher, deadline);
+        wait_until_stopped(&messenger, deadline);
     }
     pthread_setcancelstate(cancel_state, NULL);
+    errno = saved;
+}
+
+static void note_absence(void)
+{
+    const int saved = errno;
+    library_depth++;
+    if (!threads_are_watching())
+        heap_unwatched();
+    library_depth--;
+    errno = saved;
+}
+
+void threads_settings_changed(void)
+{
+    if (!atomic_load(&in_use))
+        return;
+    /* A thread that the watcher made would inherit its descriptor table. */
+    if (!process_thread_is_isolated())
+        start_now();
+    rouse(NEVER);
+    note_absence();
+}
+
+static bool can_step_aside(void)
+{
+    return (atomic_load(&watcher.runs) || atomic_load(&messenger.runs)) && library_depth == 0 &&
+           !on_library_thread && getpid() == atomic_load(&owner);
+}
+
+bool threads_step_aside(void)
+{
+    if (!can_step_aside())
+        return false;
+    atomic_fetch_add(&asides, 1);
+    rouse(clock_now() + ASIDE_PATIENCE);
+    return true;
+}
+
+/* Nothing will offer or return memory meanwhile, and the program may be about to go idle. */
+static void stay_away(uint64_t time)
+{
+    atomic_store(&retry_at, clock_now() + time);
+    if (setting_is_on(SETTING_OFFER_AFTER))
+        (void)reclaim_offer_all();
+    note_absence();
+}
+
+static bool is_called_away_often(void)
+{
+    static _Atomic uint64_t since;
+    static atomic_uint count;
+    const uint64_t now = clock_now();
+    if (now - atomic_load(&since) > SECOND) {
+        atomic_store(&since, now);
+        atomic_store(&count, 0);
+    }
+    return atomic_fetch_add(&count, 1) >= MOST_ASIDES;
+}
+
+void threads_come_back(void)
+{
+    if (atomic_fetch_sub(&asides, 1) > 1)
+        return;
+    if (is_called_away_often()) {
+        stay_away(SECOND);
+    } else {
+        start_now();
+        note_absence();
+    }
+}
+
+void threads_leave_if_alone(uint64_t time)
+{
+    const int saved = errno;
+    uint64_t live;
+    if (can_step_aside() && process_count_threads(&live) &&
+        live == 1 + atomic_load(&watcher.runs) + atomic_load(&messenger.runs) &&
+        threads_step_aside()) {
+        atomic_fetch_sub(&asides, 1);
+        stay_away(time);
+    }
     errno = saved;
 }
 
@@ -293,6 +400,7 @@ static void become_anchor(void)
 
 void threads_init(void)
 {
+    schedule_remember();
     become_anchor();
 }
 
@@ -309,6 +417,7 @@ void threads_fork(enum fork_phase phase)
         atomic_store(&messenger.leaver, 0);
         atomic_store(&retry_at, NEVER);
         atomic_store(&newcomer_waits, 0);
+        atomic_store(&asides, 0);
         atomic_store(&in_use, false);
         atomic_store(&retired, false);
         atomic_store(&program_ended, false);

@@ -50,6 +50,19 @@ void threads_wake_messenger(void);
 /* Starts, wakes or stops the threads, and waits for them to stop unless it is one of them. */
 void threads_settings_changed(void);
 
+/*
+ * Ends the threads, for a call that needs the process to have none that it does not know of.
+ * Returns false if none ran, or they cannot be ended from here. Otherwise threads_come_back
+ * follows.
+ */
+bool threads_step_aside(void);
+
+/* Starts them again: now, or at a later allocation if they are called away all the time. */
+void threads_come_back(void);
+
+/* If the program has one thread, ends ours until the first allocation after `time` has passed. */
+void threads_leave_if_alone(uint64_t time);
+
 /* For the watcher, between looks: whether it should go on. */
 bool threads_keep_watching(void);
 

@@ -68,9 +68,12 @@ static bool ring(uint64_t address)
 void watcher_wake(void)
 {
     const int saved = errno;
+    int cancel_state;
+    pthread_setcancelstate(PTHREAD_CANCEL_DISABLE, &cancel_state);
     const uint64_t address = atomic_load(&bell_address);
     if (address)
         (void)ring(address);
+    pthread_setcancelstate(cancel_state, NULL);
     errno = saved;
 }
 

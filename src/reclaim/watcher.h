@@ -28,7 +28,7 @@ void watcher_set_guest(const struct watcher_guest *guest);
 /* Runs until threads_keep_watching says no. */
 void watcher_run(void);
 
-/* Ends the watcher's wait. Any thread may call. Keeps errno. */
+/* Ends the watcher's wait. Any thread may call. Keeps errno; no cancellation point. */
 void watcher_wake(void);
 
 /* In the child of a fork: the watcher is gone. */

@@ -3,7 +3,7 @@
 #include <string.h>
 
 #include "base/counters.h"
-#include "heap/arena.h"
+#include "heap/meta.h"
 #include "heap/span.h"
 #include "heap/witness.h"
 #include "os/numbers.h"

@@ -1,6 +1,6 @@
 #include "region/lookup.h"
 
-#include "heap/arena.h"
+#include "heap/meta.h"
 
 struct lookup_node lookup_root;
 

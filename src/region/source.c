@@ -57,7 +57,7 @@ static bool begin_walk(unsigned quiet_bit)
 
 static void survey(struct tally *tally)
 {
-    if (!begin_walk(QUIET_SURVEY))
+    if (tally->aim == AIM_ADDRESSES || !begin_walk(QUIET_SURVEY))
         return;
     bool all_locked = true;
     struct table_walk walk = {0};
@@ -132,6 +132,8 @@ static size_t drop_batch(uint64_t now)
 
 static size_t release(struct cutoff *cutoff)
 {
+    if (cutoff->aim == AIM_ADDRESSES)
+        return 0;
     size_t freed = 0;
     struct table_walk walk = {0};
     for (purgeable_region *region; (region = table_walk_next(&walk));) {

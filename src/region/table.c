@@ -1,6 +1,6 @@
 #include "region/table.h"
 
-#include "heap/arena.h"
+#include "heap/meta.h"
 #include "os/pages.h"
 
 #define BLOCK_BYTES ((size_t)65536)

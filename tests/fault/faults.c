@@ -6,7 +6,6 @@
 
 #include <errno.h>
 #include <fcntl.h>
-#include <jemalloc/jemalloc.h>
 #include <pthread.h>
 #include <stdarg.h>
 #include <stdatomic.h>
@@ -56,24 +55,46 @@ static bool fails(enum fault kind, int error)
     return true;
 }
 
-void *__real_mallocx(size_t size, int flags);
-void __real_dallocx(void *ptr, int flags);
+void *__real_meta_alloc_aligned(size_t size, size_t alignment);
+void __real_meta_free(void *record);
+void *__real_arena_alloc_pages(size_t size);
+void __real_arena_free_pages(void *pages, size_t size);
 int __real_open(const char *path, int flags, ...);
 int __real_pthread_create(pthread_t *thread, const pthread_attr_t *attributes,
                           void *(*start)(void *), void *argument);
 
-/* How many nodes the address tree has depends on where the kernel put things. */
-void *__wrap_mallocx(size_t size, int flags)
+/* How many nodes the address tree has depends on where the kernel put things. No thread races to
+ * add one here, so none is freed. */
+void *__wrap_meta_alloc_aligned(size_t size, size_t alignment)
 {
-    void *const memory = fails(FAULT_ALLOCATION, ENOMEM) ? NULL : __real_mallocx(size, flags);
-    atomic_fetch_add(&live, memory && sallocx(memory, 0) != sizeof(struct lookup_node));
-    return memory;
+    void *const record =
+        fails(FAULT_ALLOCATION, errno) ? NULL : __real_meta_alloc_aligned(size, alignment);
+    atomic_fetch_add(&live, record && size != sizeof(struct lookup_node));
+    return record;
 }
 
-void __wrap_dallocx(void *ptr, int flags)
+void *__wrap_meta_alloc(size_t size)
 {
-    atomic_fetch_sub(&live, sallocx(ptr, 0) != sizeof(struct lookup_node));
-    __real_dallocx(ptr, flags);
+    return __wrap_meta_alloc_aligned(size, 1);
+}
+
+void __wrap_meta_free(void *record)
+{
+    atomic_fetch_sub(&live, record != NULL);
+    __real_meta_free(record);
+}
+
+void *__wrap_arena_alloc_pages(size_t size)
+{
+    void *const pages = fails(FAULT_ALLOCATION, errno) ? NULL : __real_arena_alloc_pages(size);
+    atomic_fetch_add(&live, pages != NULL);
+    return pages;
+}
+
+void __wrap_arena_free_pages(void *pages, size_t size)
+{
+    atomic_fetch_sub(&live, 1);
+    __real_arena_free_pages(pages, size);
 }
 
 int __wrap_open(const char *path, int flags, ...)

@@ -6,7 +6,8 @@
 scenes_v1="regions_pass_through stopped_holder relocked_pages limit_outlives_main"
 scenes_v2="regions_pass_through stopped_holder stopped_holder_with_swap four_holders limit_halved
     high_lowered large_file freed_heap freed_heap_with_swap huge_pages offers_under_huge_pages
-    relocked_pages room_returns stall_trigger no_limit cache_passes_through stopped_cache"
+    relocked_pages room_returns stall_trigger no_limit cache_passes_through stopped_cache
+    strict_overcommit"
 
 # push_alone KIND MIB
 push_alone() {
@@ -315,4 +316,25 @@ limit_outlives_main() {
     push_without_main regions
     expect_answer "limit MiB" holder "mib memory_limit" -eq 200
     expect_answer "intact MiB" holder check -ge 120
+}
+
+# jemalloc then commits memory by mapping it anew, which forgets that huge pages were refused.
+strict_overcommit() {
+    echo 2 >/proc/sys/vm/overcommit_memory
+    echo 90 >/proc/sys/vm/overcommit_ratio
+    start holder regions PURGEABLE_OFFER_AFTER=off LD_PRELOAD=/lib/libpurgeable-preload.so
+    start heap malloc LD_PRELOAD=/lib/libpurgeable-preload.so PURGEABLE_HEAP_IDLE=100ms
+    # jemalloc has read the mode by now, and the other scenes must not meet it.
+    echo 0 >/proc/sys/vm/overcommit_memory
+    ask holder push 64
+    ask holder free
+    ask holder push 64
+    expect "MiB that refuse huge pages" "$(awk '$1 == "Rss:" { size = $2 }
+        $1 == "VmFlags:" && / nh/ { sum += size } END { print int(sum / 1024) }' \
+        "/proc/$(cat holder.pid)/smaps")" -ge 64
+    ask heap push 64
+    ask heap free
+    await answers heap rss -le 24
+    ask heap push 64
+    expect_answer "intact MiB of the heap" heap check -eq 64
 }

@@ -1,6 +1,8 @@
 """The library's thread does not disturb a program that knows nothing of it."""
+import os
 import signal
 import subprocess
+import sys
 
 from harness import NO_DECAY, PATIENCE, PROGRAMS, SHIM, ShimTest, summaries
 
@@ -33,6 +35,39 @@ class Start(ShimTest):
 
     def test_malloc_reclaims_if_rlimit_as_leaves_no_room_for_a_stack(self):
         self.scenario("address_space_is_tight", rss_threshold="64M", **NO_DECAY)
+
+
+class SteppingAside(ShimTest):
+    def test_for_unshare_and_setns(self):
+        self.scenario("unshare_with_a_large_heap", heap_idle="100ms")
+
+    def test_for_capset_and_the_set_id_calls(self):
+        self.scenario("capset_and_then_setgid", heap_idle="100ms")
+
+    def test_it_loses_the_capabilities_that_the_program_drops(self):
+        self.scenario("thread_loses_dropped_capabilities")
+
+    def test_it_stays_away_while_the_user_changes_all_the_time(self):
+        self.scenario("user_changes_at_every_request")
+
+    def test_for_a_fork_in_what_looks_like_python_3_12(self):
+        self.scenario("is_alone_just_after_a_fork", program="python")
+
+    def test_python_3_12_does_not_warn_at_a_fork(self):
+        python = os.environ.get("NEW_PYTHON") or sys.executable
+        if self.execute([python, "-c", "import sys; print(sys.version_info >= (3, 12))"]
+                        ).stdout != "True\n":
+            self.skipTest("python3 is older; NEW_PYTHON may name another")
+        script = "import os; kept = b'x' * (64 << 20); os.wait() if os.fork() else os._exit(0)"
+        self.assertEqual(self.execute([python, "-Walways", "-c", script]).stderr, "")
+
+
+class Scheduling(ShimTest):
+    def test_it_inherits_neither_sched_idle_nor_one_processor(self):
+        self.scenario("idle_thread_grows_the_heap")
+
+    def test_nor_does_it_without_privileges(self):
+        self.scenario("idle_thread_grows_the_heap_without_privileges")
 
 
 class Seccomp(ShimTest):

@@ -136,8 +136,9 @@ size_t resident_pages(const void *data, size_t size)
     const size_t page = (size_t)getpagesize();
     size_t count = 0;
     for (size_t offset = 0; offset < size; offset += page) {
-        unsigned char resident;
-        REQUIRE(mincore((char *)data + offset, page, &resident) == 0);
+        /* ENOMEM says that the address is not mapped. */
+        unsigned char resident = 0;
+        REQUIRE(mincore((char *)data + offset, page, &resident) == 0 || errno == ENOMEM);
         count += resident & 1;
     }
     return count;

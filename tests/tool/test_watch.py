@@ -63,8 +63,14 @@ class Watch(Case):
         for env in ({"NO_COLOR": "1"}, {"TERM": "dumb"}):
             self.assertNotIn("\033", self.terminal("stat", pid, **env).until("Regions"))
 
-    def test_the_chart_shows_rss_crossing_the_threshold(self):
+    def subject_near_threshold(self):
+        """The chart leaves out a threshold that is far above RSS."""
         subject = self.subject(rss_threshold="32M")
+        subject.order("locked", 8)
+        return subject
+
+    def test_the_chart_shows_rss_crossing_the_threshold(self):
+        subject = self.subject_near_threshold()
         terminal = self.watch(subject, LC_ALL="C.UTF-8", NO_COLOR="1")
         frame = terminal.until("now")
         self.assertIn("32.0 MiB │────", frame)
@@ -74,7 +80,7 @@ class Watch(Case):
         terminal.until("─╪")
 
     def test_outside_a_utf8_locale_the_chart_is_ascii(self):
-        frame = self.watch(self.subject(rss_threshold="32M"), LC_ALL="C").until("now")
+        frame = self.watch(self.subject_near_threshold(), LC_ALL="C").until("now")
         self.assertTrue(frame.isascii())
         self.assertIn("32.0 MiB |----", frame)
 

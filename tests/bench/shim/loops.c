@@ -1,7 +1,9 @@
 /* Allocation loops for whichever malloc is preloaded. Each prints its times. */
+#include <pthread.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
+#include <unistd.h>
 
 #include "support/support.h"
 
@@ -47,6 +49,28 @@ static double churn(void)
     return (double)(clock_now() - start) / SECOND;
 }
 
+static void *allocate_and_wait(void *unused)
+{
+    memset(malloc(256 * KIB), 1, 256 * KIB);
+    pause();
+    return unused;
+}
+
+/* The percentage of a core that a process with a large heap and 256 sleeping threads uses. */
+static double idle(void)
+{
+    memset(malloc(64 * MIB), 1, 64 * MIB);
+    for (int i = 0; i < 256; i++) {
+        pthread_t thread;
+        if (pthread_create(&thread, NULL, allocate_and_wait, NULL) != 0)
+            abort();
+    }
+    sleep(3);
+    const uint64_t start = clock_read(CLOCK_PROCESS_CPUTIME_ID);
+    sleep(4);
+    return (double)(clock_read(CLOCK_PROCESS_CPUTIME_ID) - start) * 100 / (4 * SECOND);
+}
+
 int main(int argc, char **argv)
 {
     if (argc == 2 && strcmp(argv[1], "pairs") == 0)
@@ -55,6 +79,8 @@ int main(int argc, char **argv)
         const double cold = churn();
         return printf("%f %f\n", cold, churn()) < 0;
     }
-    fprintf(stderr, "usage: loops pairs|churn\n");
+    if (argc == 2 && strcmp(argv[1], "idle") == 0)
+        return printf("%f\n", idle()) < 0;
+    fprintf(stderr, "usage: loops pairs|churn|idle\n");
     return 2;
 }

@@ -12,7 +12,7 @@ from statistics import median
 
 import spike
 from allocators import ALL, BUILD, GLIBC, JEMALLOC, MIB, OTHERS, OURS, Allocator, interleave, run
-from workloads import WORKLOADS
+from workloads import LOSSES, WORKLOADS
 
 Figures = Mapping[Allocator, float]
 LEVEL = 1.05  # Times that are this close count as level.
@@ -35,10 +35,10 @@ def loop(name: str, rounds: int) -> dict[Allocator, list[list[float]]]:
 
 
 def pairs() -> None:
-    times = {allocator: min(runs)[0] for allocator, runs in loop("pairs", 12).items()}
+    times = {allocator: min(runs)[0] for allocator, runs in loop("pairs", 20).items()}
     ratio, remark = against_jemalloc(times)
-    row("64 B malloc + free", times, "{:.2f} ns", remark, "≤ 1.2× jemalloc, and faster than glibc",
-        ratio <= 1.2 and times[OURS] < times[GLIBC])
+    row("64 B malloc + free", times, "{:.2f} ns", remark, "≤ 1.15× jemalloc, and faster than glibc",
+        ratio <= 1.15 and times[OURS] < times[GLIBC])
 
 
 def churn_row(what: str, times: Figures) -> None:
@@ -50,9 +50,14 @@ def churn_row(what: str, times: Figures) -> None:
 
 
 def churn() -> None:
-    runs = loop("churn", 7)
-    churn_row("120 from start-up", {each: min(a + b for a, b in runs[each]) for each in ALL})
-    churn_row("the last 60 alone", {each: min(last for _, last in runs[each]) for each in ALL})
+    command = [str(BUILD / "tests/bench/shim/loops"), "churn"]
+    runs = interleave(9, lambda allocator: run(allocator, command))
+    halves = {each: [[float(x) for x in sample.output.split()] for sample in runs[each]]
+              for each in ALL}
+    churn_row("120 from start-up", {each: min(a + b for a, b in halves[each]) for each in ALL})
+    churn_row("the last 60 alone", {each: min(last for _, last in halves[each]) for each in ALL})
+    peak_row("The same: peak RSS",
+             {each: median(sample.peak_bytes for sample in runs[each]) / MIB for each in ALL})
 
 
 def drop() -> None:
@@ -80,6 +85,40 @@ def workload(name: str) -> None:
     row(f"{what}: peak RSS", peaks, "{:.0f} MiB", remark, "≤ 1.3× jemalloc", ratio <= 1.3)
 
 
+def against_glibc(figures: Figures) -> str:
+    return f"{figures[OURS] / figures[GLIBC]:.2f}× glibc"
+
+
+def peak_row(what: str, peaks: Figures) -> None:
+    row(what, peaks, "{:.0f} MiB", against_glibc(peaks), "≤ 1.1× glibc + 16 MiB",
+        peaks[OURS] <= 1.1 * peaks[GLIBC] + 16)
+
+
+def loss(name: str) -> None:
+    what, command = LOSSES[name]
+    runs = interleave(7, lambda allocator: run(allocator, command))
+    times = {allocator: min(each.seconds for each in runs[allocator]) for allocator in ALL}
+    row(f"{what}: time", times, "{:.2f} s", against_glibc(times), "≤ 1.2× glibc",
+        times[OURS] <= 1.2 * times[GLIBC])
+    peak_row(f"{what}: peak RSS", {
+        allocator: median(each.peak_bytes for each in runs[allocator]) / MIB for allocator in ALL})
+    if name == "prefork":
+        for place, when in enumerate(("after the last request", "12 s later")):
+            if place:
+                runs = interleave(1, lambda allocator: run(allocator, [*command, "12"]))
+            peak_row(f"{what}: all processes, {when}", {
+                allocator: median(int(each.output) for each in runs[allocator]) / MIB
+                for allocator in ALL})
+
+
+def idle() -> None:
+    command = [str(BUILD / "tests/bench/shim/loops"), "idle"]
+    shares = {each: float(run(each, command, {"MALLOC_CONF": f"narenas:256,{each.options}"
+                                              .rstrip(",")}).output) for each in ALL}
+    row("256 idle threads, each with an arena", shares, "{:.2f}%", "of a core", "≤ 0.3%",
+        shares[OURS] <= 0.3)
+
+
 def start() -> None:
     def milliseconds(allocator: Allocator) -> float:
         environment = allocator.environment()
@@ -89,7 +128,7 @@ def start() -> None:
 
     times = {each: median(samples) for each, samples in interleave(300, milliseconds).items()}
     ratio, remark = against_jemalloc(times)
-    row("Starting /bin/true", times, "{:.2f} ms", remark, "≤ 1.2× jemalloc", ratio <= 1.2)
+    row("Starting /bin/true", times, "{:.2f} ms", remark, "≤ 0.85× jemalloc", ratio <= 0.85)
 
 
 BENCHMARKS: dict[str, Callable[[], None]] = {
@@ -97,5 +136,7 @@ BENCHMARKS: dict[str, Callable[[], None]] = {
     "churn": churn,
     "drop": drop,
     **{name: partial(workload, name) for name in WORKLOADS},
+    **{name: partial(loss, name) for name in LOSSES},
+    "idle": idle,
     "start": start,
 }

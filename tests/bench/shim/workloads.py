@@ -5,6 +5,8 @@ import sys
 from collections.abc import Callable
 from pathlib import Path
 
+from allocators import BUILD
+
 
 def python(_: Path) -> list[str]:
     return [sys.executable, "-c", """
@@ -84,4 +86,26 @@ WORKLOADS: dict[str, tuple[str, Callable[[Path], list[str]]]] = {
     "g++": ("g++ -O2, one file", compiler),
     "git": ("git log --stat", git),
     "sort": ("sort, 800,000 lines", sort),
+}
+
+RUBY = """
+require "json"
+4.times.map { |thread| Thread.new {
+  3.times { |round|
+    count = 15000 + 5000 * ((thread + round) % 4)
+    rows = (1..count).map { |i| { id: i, text: "lorem ipsum " * (i % 150) } }
+    JSON.parse(JSON.generate(rows))
+  } } }.each(&:join)
+"""
+READ = 'head -c 300000000 /dev/zero | "$0" -c "import sys; sys.stdin.buffer.read()"'
+LOSSES_PROGRAM = str(BUILD / "tests/bench/shim/losses")
+
+# Work on which keeping freed pages could lose.
+LOSSES: dict[str, tuple[str, list[str]]] = {
+    "growth": ("A buffer grows to 300 MiB by realloc", [LOSSES_PROGRAM, "growth"]),
+    "read": ("python3 reads 300 MB from a pipe", ["sh", "-c", READ, sys.executable]),
+    "passing": ("8 threads pass buffers of 8–64 MiB round", [LOSSES_PROGRAM, "passing"]),
+    "phases": ("Five phases of 200 MiB each", [LOSSES_PROGRAM, "phases"]),
+    "ruby": ("ruby, JSON on 4 threads", ["ruby", "-e", RUBY]),
+    "prefork": ("A prefork server with 8 workers", [LOSSES_PROGRAM, "prefork"]),
 }

@@ -1,22 +1,14 @@
 /* What becomes of freed pages. */
 #include <dlfcn.h>
-#include <sys/resource.h>
 
 #include "scenario.h"
 
 #define SPIKE (48 * MIB)
 
-static long page_faults(void)
-{
-    struct rusage usage;
-    REQUIRE(getrusage(RUSAGE_THREAD, &usage) == 0);
-    return usage.ru_minflt;
-}
-
 SCENARIO(reuse_takes_no_faults)
 {
     free(touched(SPIKE));
-    const long before = page_faults();
+    const uint64_t before = page_faults();
     for (int round = 0; round < 4; round++)
         free(touched(SPIKE));
     REQUIRE(page_faults() - before < 500);
@@ -42,23 +34,27 @@ SCENARIO(pages_in_regular_use_stay)
 {
     const uint64_t end = clock_now() + 1500 * MILLISECOND;
     while (clock_now() < end) {
-        free(touched(SPIKE));
+        char *const buffer = touched(SPIKE / 2);
+        spike(SPIKE / 2);
+        free(buffer);
         sleep_for(50 * MILLISECOND);
-        REQUIRE(lazy_free_bytes() < SPIKE / 2 && rss_bytes() > SPIKE);
+        REQUIRE(lazy_free_bytes() < SPIKE / 4 && rss_bytes() > SPIKE);
     }
 }
 
 static uint64_t rss_after_some_work(void)
 {
     for (int i = 0; i < 1000; i++)
-        free(malloc(MIB));
+        free(malloc(i % 2 ? MIB : 256 * KIB));
     return rss_bytes();
 }
 
 SCENARIO(freed_pages_go_back_during_other_work)
 {
-    spike(SPIKE);
-    REQUIRE(EVENTUALLY(rss_after_some_work() < SPIKE / 2));
+    for (size_t block_size = 256 * KIB; block_size <= 4 * MIB; block_size *= 16) {
+        spike_in(SPIKE, block_size);
+        REQUIRE(EVENTUALLY(rss_after_some_work() < SPIKE / 2));
+    }
 }
 
 SCENARIO(freed_pages_are_offered)
@@ -78,9 +74,11 @@ SCENARIO(freed_pages_are_offered)
 
 SCENARIO(offered_pages_go_back)
 {
-    spike(SPIKE);
-    REQUIRE(EVENTUALLY(lazy_free_bytes() > SPIKE / 4));
-    REQUIRE(EVENTUALLY(rss_bytes() < SPIKE / 2));
+    for (size_t block_size = 256 * KIB; block_size <= 4 * MIB; block_size *= 16) {
+        spike_in(SPIKE, block_size);
+        REQUIRE(EVENTUALLY(lazy_free_bytes() > SPIKE / 4));
+        REQUIRE(EVENTUALLY(rss_bytes() < SPIKE / 2));
+    }
 }
 
 SCENARIO(calloc_clears_kept_and_offered_pages)
@@ -133,15 +131,15 @@ static void *by_memalign(size_t size)
     return memalign(4096, size);
 }
 
-/* The threshold is 64M. The pins keep the holes too small for what comes next. */
+/* The threshold is 64M. The pins keep the holes too small for what comes next, or to be moved. */
 SCENARIO(allocation_reclaims_first)
 {
     void *(*const ways[])(size_t) = {by_malloc, by_calloc, by_realloc, by_memalign};
     for (size_t way = 0; way < COUNT_OF(ways); way++) {
-        void *holes[20], *pins[20];
+        void *holes[80], *pins[80];
         for (size_t i = 0; i < COUNT_OF(holes); i++) {
-            holes[i] = touched(2 * MIB);
-            pins[i] = malloc(2 * MIB);
+            holes[i] = touched(512 * KIB);
+            pins[i] = malloc(512 * KIB);
         }
         for (size_t i = 0; i < COUNT_OF(holes); i++)
             free(holes[i]);

@@ -2,6 +2,8 @@
 #include <fcntl.h>
 #include <sched.h>
 #include <sys/auxv.h>
+#include <sys/resource.h>
+#include <sys/syscall.h>
 
 #include "scenario.h"
 
@@ -9,6 +11,7 @@ SCENARIO(malloc_is_glibcs)
 {
     REQUIRE(comes_from("malloc", "/libc.so") && comes_from("free", "/libc.so"));
     purgeable_free(purgeable_malloc(MIB));
+    REQUIRE(statistic("heap_allocated_bytes") == 0);
     const size_t before = mallinfo2().uordblks;
     void *const block = malloc(64 * KIB);
     REQUIRE(mallinfo2().uordblks >= before + 64 * KIB);
@@ -89,9 +92,9 @@ SCENARIO(unshare_after_background_goes_off)
 {
     need_user_namespaces();
     start_reclaimer();
-    REQUIRE(unshare(CLONE_NEWUSER) == -1 && errno == EINVAL);
+    REQUIRE(syscall(SYS_unshare, CLONE_NEWUSER) == -1 && errno == EINVAL);
     configure("background", "off");
-    REQUIRE(unshare(CLONE_NEWUSER) == 0);
+    REQUIRE(syscall(SYS_unshare, CLONE_NEWUSER) == 0);
 }
 
 SCENARIO(pthread_exit_after_background_goes_off)
@@ -116,4 +119,64 @@ SCENARIO(print_privilege_and_threshold)
     char threshold[32];
     REQUIRE(purgeable_setting("rss_threshold", threshold, sizeof threshold) == 0);
     printf("%lu %s\n", getauxval(AT_SECURE), threshold);
+}
+
+static purgeable_cache *cache_of(size_t bytes)
+{
+    static char value[16 * KIB];
+    memset(value, 1, sizeof value);
+    purgeable_cache *const cache = purgeable_cache_create("test");
+    for (size_t key = 0; key < bytes / sizeof value; key++)
+        REQUIRE(purgeable_cache_put(cache, &key, sizeof key, value, sizeof value, 0) == 0);
+    return cache;
+}
+
+/* The first size is far beyond any bound, and the second only beyond the threshold. */
+SCENARIO(untouched_block_costs_no_entry)
+{
+    configure("rss_threshold", "256M");
+    purgeable_cache *const cache = cache_of(48 * MIB);
+    const size_t count = purgeable_cache_count(cache);
+    for (size_t size = 1024 * GIB; size >= GIB; size /= 1024) {
+        free(malloc(size));
+        free(calloc(1, size));
+        purgeable_free(purgeable_malloc(1024 * GIB));
+    }
+    free(malloc(240 * MIB));
+    REQUIRE(purgeable_cache_count(cache) == count);
+    char *const block = touched(300 * MIB);
+    REQUIRE(EVENTUALLY(purgeable_cache_count(cache) == 0));
+    free(block);
+}
+
+SCENARIO(refused_malloc_takes_addresses_from_a_cache_alone)
+{
+    purgeable_region *const region = unlocked_region(8 * MIB, 1);
+    const rlim_t limit = status_field("VmSize") * KIB + 200 * MIB;
+    REQUIRE(setrlimit(RLIMIT_AS, &(struct rlimit){limit, limit}) == 0);
+    purgeable_cache *const cache = cache_of(300 * MIB);
+    const size_t count = purgeable_cache_count(cache);
+    REQUIRE(!malloc(GIB) && purgeable_cache_count(cache) == count);
+    free(touched(128 * MIB));
+    REQUIRE(purgeable_cache_count(cache) < count && !purgeable_region_is_discarded(region));
+}
+
+/* The test has set a seccomp filter, and logs everything. Half of the region is never touched. */
+SCENARIO(uses_every_feature)
+{
+    char *const sparse = purgeable_malloc(8 * MIB);
+    pattern_fill(sparse, 4 * MIB, 1);
+    purgeable_unlock(sparse);
+    purgeable_cache *const cache = cache_of(8 * MIB);
+    const uint64_t before = status_field("RssAnon");
+    REQUIRE(purgeable_offer() > 8 * MIB && lazy_free_bytes() > 8 * MIB);
+    REQUIRE(purgeable_lock(sparse) && pattern_holds(sparse, 4 * MIB, 1));
+    REQUIRE(status_field("RssAnon") < before + 1024);
+    free(realloc(touched(48 * MIB), 64 * MIB));
+    configure("rss_threshold", "64M");
+    (void)map_touched(64 * MIB);
+    REQUIRE(EVENTUALLY(purgeable_cache_count(cache) == 0));
+    REQUIRE(setuid(getuid()) == 0);
+    /* The thread sets its PSI trigger after three seconds. */
+    sleep_for(3300 * MILLISECOND);
 }

@@ -1,4 +1,4 @@
-/* A program that loads libpurgeable with dlopen. The test puts the library in the directory. */
+/* A program that loads plug-ins, or libpurgeable, which the test puts in the directory. */
 #include <dlfcn.h>
 
 #include "scenario.h"
@@ -17,4 +17,39 @@ SCENARIO(print_result_of_dlopen)
     release(memset(block, 1, MIB));
     REQUIRE(dlclose(library) == 0);
     puts("loaded");
+}
+
+const char *whose_name(void);
+
+const char *whose_name(void)
+{
+    return "the program's";
+}
+
+/* It is found by the program's RUNPATH, so dlopen must still see who called it. */
+static void *open_plugin(int flags)
+{
+    void *const plugin = dlopen("bound.so", RTLD_NOW | flags);
+    if (!plugin)
+        fail_at(__FILE__, __LINE__, dlerror());
+    void *(*const trade)(void *) = dlsym(plugin, "trade");
+    free(trade(malloc(100)));
+    free(trade(touched(4 * MIB)));
+    return plugin;
+}
+
+SCENARIO(print_name_from_a_plugin)
+{
+    puts(((const char *(*)(void))dlsym(open_plugin(0), "ask_name"))());
+}
+
+SCENARIO(print_name_from_a_deeply_bound_plugin)
+{
+    puts(((const char *(*)(void))dlsym(open_plugin(RTLD_DEEPBIND), "ask_name"))());
+}
+
+SCENARIO(plugin_brings_the_cpp_runtime)
+{
+    REQUIRE(!dlopen("libstdc++.so.6", RTLD_LAZY | RTLD_NOLOAD));
+    REQUIRE(((bool (*)(void))dlsym(open_plugin(0), "failed_new_throws"))());
 }

@@ -49,3 +49,11 @@ SCENARIO(stderr_is_closed)
     close(STDERR_FILENO);
     provoke_logging();
 }
+
+/* The threshold is 64M. Nothing calls malloc once RSS is over it. */
+SCENARIO(thread_alone_logs)
+{
+    start_reclaimer();
+    (void)map_touched(96 * MIB);
+    sleep_for(SECOND);
+}

@@ -1,5 +1,7 @@
 // Every form of new and delete.
+#include <algorithm>
 #include <new>
+#include <vector>
 
 #include "scenario.h"
 
@@ -75,6 +77,17 @@ SCENARIO(print_calls_to_own_operators)
     printf("%d %d\n", news, deletes);
 }
 
+// Its buffer comes from a nothrow new, and goes to a plain delete.
+SCENARIO(stable_sort)
+{
+    std::vector<int> numbers(100000);
+    for (int round = 0; round < 3; round++) {
+        std::generate(numbers.begin(), numbers.end(), rand);
+        std::stable_sort(numbers.begin(), numbers.end());
+        REQUIRE(std::is_sorted(numbers.begin(), numbers.end()));
+    }
+}
+
 SCENARIO(failed_new_throws)
 {
     static volatile size_t huge = SIZE_MAX / 4;
@@ -87,6 +100,8 @@ SCENARIO(failed_new_throws)
             std::set_new_handler(nullptr);
     });
     REQUIRE(throws_bad_alloc([] { return operator new[](huge); }) && handler_calls == 3);
+    std::set_new_handler([] { throw std::bad_alloc(); });
+    REQUIRE(!operator new[](huge, std::nothrow) && !operator new(huge, wide, std::nothrow));
 }
 
 // NOLINTEND(clang-analyzer-*)

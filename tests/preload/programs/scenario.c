@@ -3,12 +3,13 @@
 #include <dlfcn.h>
 #include <glob.h>
 #include <sched.h>
+#include <sys/resource.h>
 #include <sys/wait.h>
 
 static struct {
     const char *name;
     void (*run)(void);
-} scenarios[128];
+} scenarios[256];
 static size_t scenario_count;
 
 void scenario_add(const char *name, void (*run)(void))
@@ -42,14 +43,19 @@ char *touched(size_t size)
     return memset(block, 1, size);
 }
 
-void spike(size_t bytes)
+void *chain_of(size_t bytes, size_t block_size)
 {
     void *chain = NULL;
-    for (size_t held = 0; held < bytes; held += 256 * KIB) {
-        void **const block = (void **)touched(256 * KIB);
+    for (size_t held = 0; held < bytes; held += block_size) {
+        void **const block = (void **)touched(block_size);
         *block = chain;
         chain = block;
     }
+    return chain;
+}
+
+void free_chain(void *chain)
+{
     while (chain) {
         void *const next = *(void **)chain;
         free(chain);
@@ -57,30 +63,52 @@ void spike(size_t bytes)
     }
 }
 
+void spike_in(size_t bytes, size_t block_size)
+{
+    free_chain(chain_of(bytes, block_size));
+}
+
+void spike(size_t bytes)
+{
+    spike_in(bytes, 256 * KIB);
+}
+
+uint64_t page_faults(void)
+{
+    struct rusage usage;
+    REQUIRE(getrusage(RUSAGE_SELF, &usage) == 0);
+    return (uint64_t)usage.ru_minflt;
+}
+
 void enlarge_heap(void)
 {
-    free(malloc(40 * MIB));
+    free(malloc(LARGE_HEAP));
+}
+
+pid_t library_thread(void)
+{
+    glob_t names;
+    pid_t found = 0;
+    REQUIRE(glob("/proc/self/task/*/comm", 0, NULL, &names) == 0);
+    for (size_t i = 0; i < names.gl_pathc && !found; i++) {
+        char name[32] = "";
+        FILE *const file = fopen(names.gl_pathv[i], "re");
+        if (!file)
+            continue;
+        if (fgets(name, sizeof name, file) && strcmp(name, "purgeable\n") == 0)
+            found = (pid_t)strtol(names.gl_pathv[i] + strlen("/proc/self/task/"), NULL, 10);
+        fclose(file);
+    }
+    globfree(&names);
+    return found;
 }
 
 /* The watcher has settled once it has opened its pipe, whose second end is descriptor 5. */
 static bool is_watching(void)
 {
-    glob_t names;
-    bool found = false;
-    REQUIRE(glob("/proc/self/task/*/comm", 0, NULL, &names) == 0);
-    for (size_t i = 0; i < names.gl_pathc && !found; i++) {
-        char name[32] = "", path[64];
-        FILE *const file = fopen(names.gl_pathv[i], "re");
-        if (!file)
-            continue;
-        snprintf(path, sizeof path, "%.*sfd/5", (int)strlen(names.gl_pathv[i]) - 4,
-                 names.gl_pathv[i]);
-        found = fgets(name, sizeof name, file) && strcmp(name, "purgeable\n") == 0 &&
-                access(path, F_OK) == 0;
-        fclose(file);
-    }
-    globfree(&names);
-    return found;
+    char path[64];
+    snprintf(path, sizeof path, "/proc/self/task/%d/fd/5", library_thread());
+    return access(path, F_OK) == 0;
 }
 
 void start_reclaimer(void)

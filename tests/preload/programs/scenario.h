@@ -39,8 +39,19 @@ bool comes_from(const char *symbol, const char *name);
 /* A block from malloc with every page written. */
 char *touched(size_t size);
 
-/* Touches so many bytes, in blocks of 256 KiB that are all live at once, and then frees them. */
+/* So many touched bytes, in blocks that lead to each other. */
+void *chain_of(size_t bytes, size_t block_size);
+void free_chain(void *chain);
+
+/* Makes such a chain, and frees it. */
+void spike_in(size_t bytes, size_t block_size);
+
+/* The same in blocks of 256 KiB. */
 void spike(size_t bytes);
+
+uint64_t page_faults(void);
+
+#define LARGE_HEAP (40 * MIB)
 
 /* Makes the heap count as large, without touching memory. */
 void enlarge_heap(void);
@@ -52,6 +63,9 @@ void start_reclaimer(void);
 void keep_reclaiming(void);
 
 uint64_t thread_count(void);
+
+/* The id of the thread that watches memory, or 0. */
+pid_t library_thread(void);
 
 /* The bytes that the kernel may take, after MADV_FREE. */
 uint64_t lazy_free_bytes(void);

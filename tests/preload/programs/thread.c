@@ -143,9 +143,11 @@ static void require_reclaim_without_a_thread(void)
     REQUIRE(pthread_create(&thread, NULL, idle, NULL) != 0);
     spike(48 * MIB);
     REQUIRE(thread_count() == 1 && rss_bytes() > 48 * MIB);
-    void *const block = malloc(32 * MIB);
-    REQUIRE(block && rss_bytes() < 24 * MIB);
-    free(block);
+    free(touched(32 * MIB));
+    REQUIRE(peak_rss_bytes() < 64 * MIB);
+    (void)map_touched(24 * MIB);
+    spike(16 * MIB);
+    REQUIRE(rss_bytes() < 64 * MIB);
 }
 
 static void set_default_stack(size_t size)

@@ -255,7 +255,7 @@ Test(cgroup, long_and_broken_lines_in_mountinfo_are_passed_over, .init = in_v2_a
 static void follow_changes(size_t index, void *isolate)
 {
     (void)index;
-    REQUIRE(!isolate || process_isolate_thread());
+    REQUIRE(!isolate || process_isolate_thread(false));
     in_v2_app();
     REQUIRE(read_tree().tightest.available == 150 * MIB);
     fixture_v2_group(V2_ROOT "/app", 90, 50, 0);

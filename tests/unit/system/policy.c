@@ -234,3 +234,25 @@ Test(policy, backoff_doubles_up_to_a_limit_and_growth_cuts_it_short)
         backoff_extend(&backoff, GIB, SECOND);
     cr_assert_lt(backoff.delay, SECOND);
 }
+
+Test(policy, a_block_that_may_stay_untouched_gets_room_only_as_far_as_that_helps)
+{
+    const struct readings readings = in_group(1000 * MIB, 800 * MIB, 0);
+    const struct bounds bounds = policy_bounds(&preferences, &readings);
+    const struct {
+        uint64_t bytes;
+        bool watched;
+        struct forecast expected;
+    } cases[] = {
+        {32 * MIB, true, {32 * MIB, false, false}},    {300 * MIB, true, {64 * MIB, true, true}},
+        {300 * MIB, false, {300 * MIB, false, false}}, {900 * MIB, false, {0, true, true}},
+        {1024 * GIB, true, {0, true, false}},
+    };
+    for (size_t i = 0; i < COUNT_OF(cases); i++) {
+        const struct forecast got =
+            policy_forecast(&bounds, &readings, cases[i].bytes, cases[i].watched);
+        cr_assert(got.incoming == cases[i].expected.incoming &&
+                      got.watch == cases[i].expected.watch && got.offer == cases[i].expected.offer,
+                  "case %zu", i);
+    }
+}

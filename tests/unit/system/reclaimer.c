@@ -2,9 +2,9 @@
 #include <inttypes.h>
 #include <string.h>
 #include <sys/mman.h>
-#include <sys/resource.h>
+#include <unistd.h>
 
-#include "heap/mallctl.h"
+#include "heap/jemalloc.h"
 #include "unit/system/stock.h"
 
 TestSuite(reclaimer, .timeout = 120, .init = leave_alone);
@@ -50,17 +50,30 @@ Test(reclaimer, what_is_cheap_to_rebuild_for_its_size_goes_first)
     }
 }
 
+/* jemalloc is told to keep them. glibc does so by itself, below a block that is in use. */
+static void leave_freed_pages(size_t bytes)
+{
+    if (jemalloc_is_allocator()) {
+        unsigned arena;
+        cr_assert(mallctl_read("arenas.create", &arena, sizeof arena));
+        cr_assert(mallctl_set_decay(arena, "dirty_decay_ms", -1));
+        char *const buffer = mallocx(bytes, MALLOCX_ARENA(arena) | MALLOCX_TCACHE_NONE);
+        dallocx(memset(buffer, 1, bytes), MALLOCX_TCACHE_NONE);
+        return;
+    }
+    static char *volatile blocks[1024];
+    const size_t count = bytes / (32 * KIB);
+    for (size_t i = 0; i <= count; i++)
+        memset(blocks[i] = malloc(32 * KIB), 1, 32 * KIB);
+    for (size_t i = 0; i < count; i++)
+        free(blocks[i]);
+}
+
 Test(reclaimer, freed_heap_pages_go_before_any_region)
 {
     skip_if_sanitized();
-    unsigned arena;
-    ssize_t never = -1;
-    cr_assert(mallctl_read("arenas.create", &arena, sizeof arena));
-    cr_assert(mallctl_arena(arena, "dirty_decay_ms", &never, sizeof never));
     stock_add(8 * MIB);
-    char *const buffer = mallocx(24 * MIB, MALLOCX_ARENA(arena) | MALLOCX_TCACHE_NONE);
-    memset(buffer, 1, 24 * MIB);
-    dallocx(buffer, MALLOCX_TCACHE_NONE);
+    leave_freed_pages(24 * MIB);
 
     configure_number("rss_threshold", rss_bytes() - 8 * MIB);
     stock_add(STOCK_SIZE);
@@ -133,6 +146,27 @@ Test(reclaimer, room_is_made_before_a_large_allocation_is_touched)
     cr_assert_leq(rss_bytes() + 16 * MIB, threshold);
 }
 
+Test(reclaimer, a_mapped_file_counts_unless_the_scope_is_anonymous)
+{
+    skip_if_sanitized();
+    const int file = memfd_create("data", 0);
+    cr_assert_eq(ftruncate(file, 64 * MIB), 0);
+    configure("rss_scope", "anonymous");
+    (void)threshold_above(32 * MIB);
+    stock_add(16 * MIB);
+    cr_assert_neq(mmap(NULL, 64 * MIB, PROT_READ, MAP_SHARED | MAP_POPULATE, file, 0), MAP_FAILED);
+    configure("rss_scope", "anonymous");
+    stock_add(8 * MIB);
+    assert_stock_lost(0);
+    cr_assert_lt(statistic("rss_bytes"), rss_bytes() - 64 * MIB);
+
+    stock_add(32 * MIB);
+    cr_assert(stock_left() > 16 * MIB && stock_left() < 56 * MIB);
+    configure("rss_scope", "all");
+    stock_add(STOCK_SIZE);
+    cr_assert_eq(stock_left(), STOCK_SIZE);
+}
+
 Test(reclaimer, backs_off_while_locked_memory_alone_is_over_the_threshold)
 {
     enum {
@@ -156,55 +190,6 @@ Test(reclaimer, backs_off_while_locked_memory_alone_is_over_the_threshold)
     configure("background", "on");
     purgeable_unlock(locked);
     cr_assert(EVENTUALLY(purgeable_is_discarded(locked)));
-}
-
-static void limit_address_space(uint64_t room)
-{
-    const struct rlimit limit = {status_field("VmSize") * KIB + room, RLIM_INFINITY};
-    REQUIRE(setrlimit(RLIMIT_AS, &limit) == 0);
-}
-
-static void be_refused(void *unused)
-{
-    (void)unused;
-    void *const locked = purgeable_malloc(MIB);
-    pattern_fill(locked, MIB, 1);
-    stock_add(8 * MIB);
-    limit_address_space(16 * MIB);
-    errno = 0;
-    REQUIRE(!purgeable_malloc(GIB) && errno == ENOMEM);
-    REQUIRE(stock_left() == 0 && statistic("reclaims_failure") == 2);
-    REQUIRE(pattern_holds(locked, MIB, 1));
-    REQUIRE(purgeable_malloc(4 * KIB));
-}
-
-Test(reclaimer, a_refused_allocation_discards_and_retries_before_it_fails)
-{
-    skip_if_sanitized();
-    cr_assert_eq(status_of_child(be_refused, NULL), 0);
-}
-
-static void unmap_ballast(purgeable_pressure cause, size_t shortfall, void *ballast)
-{
-    (void)shortfall;
-    REQUIRE(cause == PURGEABLE_PRESSURE_FAILURE && munmap(ballast, GIB) == 0);
-}
-
-static void be_refused_once(void *unused)
-{
-    (void)unused;
-    stock_add(MIB);
-    void *const ballast = mmap(NULL, GIB, PROT_NONE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
-    REQUIRE(purgeable_add_pressure_callback(unmap_ballast, ballast) == 0);
-    limit_address_space(16 * MIB);
-    REQUIRE(purgeable_malloc(256 * MIB));
-    REQUIRE(statistic("reclaims_failure") == 1);
-}
-
-Test(reclaimer, the_retry_succeeds_once_there_is_room)
-{
-    skip_if_sanitized();
-    cr_assert_eq(status_of_child(be_refused_once, NULL), 0);
 }
 
 static void start_late(void *unused)

@@ -22,7 +22,7 @@ static struct choice choose(uint64_t wanted)
     static struct tally tally;
     struct choice choice = {0};
     struct cutoff cutoff;
-    tally_start(&tally, 0);
+    tally_start(&tally, 0, AIM_MEMORY);
     do {
         cr_assert_leq(++choice.rounds, 6);
         for (size_t i = 0; i < COUNT; i++)

@@ -1,0 +1,48 @@
+#include "keeper/backend.h"
+
+#include <stdlib.h>
+#include <string.h>
+
+#include "base/parse.h"
+#include "keeper/arenas.h"
+
+#define TEXT(number) #number
+#define NUMBER(macro) TEXT(macro)
+
+/*
+ *   - The decay times and oversize_threshold leave freed pages to the keeper.
+ *   - By default a small block is not cut from a freed run that is 64 times its size, and takes
+ *     fresh pages instead.
+ *   - No other thread can empty the cache of one that has gone idle, so it holds few of the larger
+ *     blocks. With the defaults it may hold 5 MiB.
+ *   - Memory from brk could not be unmapped.
+ */
+#define STOPPED NUMBER(STOPPED_DECAY_MS)
+#define OPTIONS                                                                                    \
+    "dirty_decay_ms:" STOPPED ",muzzy_decay_ms:" STOPPED ",oversize_threshold:0,"                  \
+    "lg_extent_max_active_fit:63,tcache_nslots_small_min:10,tcache_nslots_large:4,dss:disabled"
+
+/* jemalloc reads this first and MALLOC_CONF last, so the user's options win. */
+EXPORT const char *malloc_conf = OPTIONS;
+
+/*
+ * By default each block of 16 KiB or more gets an extra page, to stagger their starts, which costs
+ * up to a quarter more than glibc. jemalloc 5.3.0 documents an option for that but does not parse
+ * it.
+ */
+HIDDEN __attribute__((weak)) extern bool je_opt_cache_oblivious;
+
+/* This may be before the library has read its settings. */
+void backend_start(void)
+{
+    const char *const huge_pages = secure_getenv("PURGEABLE_HEAP_HUGE_PAGES");
+    if (malloc_conf && strcmp(malloc_conf, OPTIONS) == 0) {
+        if (huge_pages && parse_on(slice_trim(huge_pages)))
+            malloc_conf = OPTIONS ",thp:always";
+        if (&je_opt_cache_oblivious)
+            je_opt_cache_oblivious = false;
+    }
+    /* The header calls it pure, so its result must seem to be needed. */
+    const volatile size_t rounded = nallocx(1, 0);
+    (void)rounded;
+}

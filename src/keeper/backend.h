@@ -1,0 +1,27 @@
+/*
+ * The shim's own jemalloc. It is linked in, since the shared one loads libstdc++ into every
+ * process, which doubles the time to start a small one. The build puts `jemalloc_` before the name
+ * of each function that the shim wraps. The others, such as mallctl, are exported as they are, so
+ * a program that links the shared jemalloc still has one heap.
+ */
+#ifndef KEEPER_BACKEND_H
+#define KEEPER_BACKEND_H
+
+#include <stddef.h>
+
+#define EXPORT __attribute__((visibility("default")))
+#define HIDDEN __attribute__((visibility("hidden")))
+
+HIDDEN void *jemalloc_malloc(size_t size);
+HIDDEN void *jemalloc_calloc(size_t count, size_t size);
+HIDDEN void *jemalloc_realloc(void *ptr, size_t size);
+HIDDEN void jemalloc_free(void *ptr);
+HIDDEN void *jemalloc_mallocx(size_t size, int flags);
+HIDDEN void *jemalloc_rallocx(void *ptr, size_t size, int flags);
+HIDDEN void jemalloc_dallocx(void *ptr, int flags);
+HIDDEN void jemalloc_sdallocx(void *ptr, size_t size, int flags);
+
+/* Chooses jemalloc's options, and has it read them. */
+void backend_start(void);
+
+#endif

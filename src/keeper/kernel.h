@@ -1,0 +1,33 @@
+/*
+ * The shim's own system calls on memory. They go round the functions that it interposes, are no
+ * cancellation points, and keep errno unless they say otherwise.
+ */
+#ifndef KEEPER_KERNEL_H
+#define KEEPER_KERNEL_H
+
+#include <stdbool.h>
+#include <stddef.h>
+#include <sys/types.h>
+
+/* These two stand in for libc's inside jemalloc. The first sets errno if it fails. The second does
+ * not, since free must keep errno and madvise fails on pages under mlock. */
+void *kernel_mmap(void *address, size_t size, int protection, int flags, int descriptor,
+                  off_t offset);
+int kernel_madvise(void *start, size_t size, int advice);
+
+/* If the process has too many mappings to split one, the pages go and their addresses stay. */
+void kernel_unmap(void *start, size_t size);
+
+/* What becomes of the addresses that pages are moved away from. */
+enum source_fate {
+    SOURCE_UNMAPPED,
+    SOURCE_EMPTIED /* This needs Linux 5.7. */
+};
+
+/*
+ * Moves pages with no copy and no fault: over those at `to`, or anywhere if that is NULL. Returns
+ * where they are now, or NULL if they have stayed.
+ */
+char *kernel_move(char *from, size_t size, char *to, enum source_fate fate);
+
+#endif

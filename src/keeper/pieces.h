@@ -1,0 +1,85 @@
+/*
+ * The pool's map of its addresses, in order: those under live large blocks, and those that it
+ * keeps. A piece never spans two of the kernel's mappings, so it can be moved in one call, and the
+ * size of the table bounds how many mappings moving can make.
+ *
+ * A block that the table has no room for simply has no pieces. It is unmapped when it is freed.
+ *
+ * The caller synchronises. Adding or removing a piece changes the index of those after it.
+ */
+#ifndef KEEPER_PIECES_H
+#define KEEPER_PIECES_H
+
+#include <stdbool.h>
+#include <stddef.h>
+#include <stdint.h>
+
+enum content {
+    CONTENT_EMPTY,   /* No pages. */
+    CONTENT_UNSURE,  /* The program has had it, and may not have touched it. */
+    CONTENT_WARM,    /* Resident. */
+    CONTENT_OFFERED, /* Resident, unless the kernel has taken it. */
+    CONTENT_KINDS
+};
+
+struct piece {
+    char *start;
+    size_t size;
+    uint64_t freed_at;
+    uint32_t mapping; /* Neighbours with the same number and `huge` are in one mapping. */
+    uint8_t content;  /* enum content */
+    bool kept : 1;
+    bool huge : 1;    /* The program has asked for huge pages. */
+    bool altered : 1; /* It has changed anything else, so the piece must serve no other block. */
+    bool hidden : 1;  /* A fork that is under way will not copy it. */
+};
+
+extern struct piece pieces[] __attribute__((visibility("hidden")));
+extern size_t piece_count __attribute__((visibility("hidden")));
+
+struct piece_range {
+    size_t first, end;
+};
+
+static inline char *piece_end(const struct piece *piece)
+{
+    return piece->start + piece->size;
+}
+
+static inline bool piece_has_pages(const struct piece *piece)
+{
+    return piece->content != CONTENT_EMPTY;
+}
+
+/* Whether a few more pieces can be added, or cut off. */
+bool pieces_have_room(void);
+
+/* The first piece that ends after the address, or `piece_count`. */
+size_t pieces_find(const char *address);
+
+/* Adds a live piece for a new mapping. There must be room. */
+struct piece *pieces_add(char *start, size_t size, enum content content);
+
+/* Says that a piece now has a mapping of its own. */
+void pieces_renumber(struct piece *piece);
+
+void pieces_remove(size_t index);
+
+/* Removes a piece and gives its addresses back to the kernel. */
+void pieces_unmap(size_t index);
+
+/*
+ * Cuts pieces at both ends of the range, and returns those inside. If the table is full, a piece
+ * that cannot be cut is removed instead, and unmapped if it is kept.
+ */
+struct piece_range pieces_isolate(char *start, size_t size);
+
+struct piece_totals {
+    uint64_t kept[CONTENT_KINDS];
+    uint64_t live;
+};
+
+/* Joins the neighbours that are alike, and adds all up. */
+struct piece_totals pieces_tidy(void);
+
+#endif

@@ -1,0 +1,396 @@
+#include "keeper/pool.h"
+
+#include <sys/mman.h>
+#include <unistd.h>
+
+#include "keeper/furnish.h"
+#include "keeper/kernel.h"
+#include "keeper/pieces.h"
+#include "os/clock.h"
+#include "os/numbers.h"
+#include "os/residency.h"
+
+/* Up to this much is kept on trust, so that a buffer in constant reuse costs no system call. */
+#define MOST_UNSURE (8 * MIB)
+/* Addresses with no pages are kept up to this, and a quarter of the pages besides. */
+#define MOST_EMPTY (32 * MIB)
+#define SHED_UNIT (256 * KIB)
+/* A sweep lets go of the lock after this much. */
+#define SWEEP_UNIT (32 * MIB)
+
+static pthread_mutex_t lock = PTHREAD_MUTEX_INITIALIZER;
+static _Atomic uint64_t kept_bytes, live_bytes; /* Written under the lock. */
+static atomic_bool alteration_missed;
+
+static void begin(void)
+{
+    if (!atomic_load(&alteration_missed) || !atomic_exchange(&alteration_missed, false))
+        return;
+    for (size_t i = 0; i < piece_count; i++)
+        pieces[i].altered = !pieces[i].kept;
+}
+
+static void enter(void)
+{
+    pthread_mutex_lock(&lock);
+    begin();
+}
+
+static bool try_enter(void)
+{
+    if (pthread_mutex_trylock(&lock) != 0)
+        return false;
+    begin();
+    return true;
+}
+
+static uint64_t with_pages(const struct piece_totals *totals)
+{
+    return totals->kept[CONTENT_UNSURE] + totals->kept[CONTENT_WARM] +
+           totals->kept[CONTENT_OFFERED];
+}
+
+/* `piece_count` if there is none. */
+static size_t oldest_kept(bool has_pages)
+{
+    size_t oldest = piece_count;
+    for (size_t i = 0; i < piece_count; i++) {
+        if (pieces[i].kept && piece_has_pages(&pieces[i]) == has_pages &&
+            (oldest == piece_count || pieces[i].freed_at < pieces[oldest].freed_at))
+            oldest = i;
+    }
+    return oldest;
+}
+
+static void leave(void)
+{
+    const struct piece_totals totals = pieces_tidy();
+    for (uint64_t empty = totals.kept[CONTENT_EMPTY];
+         empty > MOST_EMPTY + with_pages(&totals) / 4;) {
+        const size_t index = oldest_kept(false);
+        empty -= pieces[index].size;
+        pieces_unmap(index);
+    }
+    atomic_store(&kept_bytes, with_pages(&totals));
+    atomic_store(&live_bytes, totals.live);
+    pthread_mutex_unlock(&lock);
+}
+
+uint64_t pool_kept(void)
+{
+    return atomic_load(&kept_bytes);
+}
+
+uint64_t pool_live(void)
+{
+    return atomic_load(&live_bytes);
+}
+
+char *pool_claim(struct order *order)
+{
+    enter();
+    char *const start = pieces_have_room() ? furnish_find_place(order) : NULL;
+    if (start)
+        furnish(start, order);
+    leave();
+    return start;
+}
+
+bool pool_claim_at(char *start, struct order *order)
+{
+    enter();
+    const bool fits = pieces_have_room() && furnish_fits_at(start, order);
+    if (fits)
+        furnish(start, order);
+    leave();
+    return fits;
+}
+
+void pool_enter(char *start, struct order *order)
+{
+    enter();
+    if (pieces_have_room()) {
+        (void)pieces_add(start, order->size, CONTENT_EMPTY);
+        furnish(start, order);
+    }
+    leave();
+}
+
+/* Drops the pages of a kept piece from `offset` on. */
+static void empty_end(size_t index, size_t offset)
+{
+    char *const start = pieces[index].start + offset;
+    const size_t size = pieces[index].size - offset;
+    const struct piece_range range = pieces_isolate(start, size);
+    if (range.first == range.end)
+        return;
+    if (size <= MOST_EMPTY && kernel_madvise(start, size, MADV_DONTNEED) == 0)
+        pieces[range.first].content = CONTENT_EMPTY;
+    else
+        pieces_unmap(range.first);
+}
+
+/* Buffers are filled from the front. This is how far nearly every page is resident. */
+static size_t dense_prefix(const char *start, size_t size)
+{
+    const size_t page = (size_t)getpagesize();
+    for (size_t offset = 0; offset < size; offset += RESIDENCY_BATCH * page) {
+        unsigned char resident[RESIDENCY_BATCH];
+        const size_t pages = min_u64((size - offset) / page, RESIDENCY_BATCH);
+        if (!residency_read(start + offset, pages, resident))
+            break;
+        size_t count = 0, leading = 0;
+        for (size_t i = 0; i < pages; i++) {
+            count += resident[i] & 1;
+            leading += count == i + 1;
+        }
+        if (count < pages - pages / 16)
+            return offset + leading * page;
+    }
+    return size;
+}
+
+/* Untouched pages that passed for resident would be reused while the real ones sat idle. */
+static void make_sure(void)
+{
+    for (size_t i = piece_count; i-- > 0;) {
+        if (!pieces[i].kept || pieces[i].content != CONTENT_UNSURE)
+            continue;
+        const size_t dense = dense_prefix(pieces[i].start, pieces[i].size);
+        pieces[i].content = CONTENT_WARM;
+        if (dense < pieces[i].size)
+            empty_end(i, dense);
+    }
+}
+
+static void keep(char *start, size_t size, bool may_ask)
+{
+    const uint64_t now = clock_coarse();
+    struct piece_range range = pieces_isolate(start, size);
+    char *gap = start;
+    while (range.first < range.end) {
+        struct piece *const piece = &pieces[range.first];
+        if (piece->altered) {
+            pieces_remove(range.first);
+            range.end--;
+            continue;
+        }
+        if (gap < piece->start)
+            kernel_unmap(gap, (size_t)(piece->start - gap));
+        gap = piece_end(piece);
+        piece->kept = true;
+        piece->freed_at = now;
+        range.first++;
+    }
+    if (gap < start + size)
+        kernel_unmap(gap, (size_t)(start + size - gap));
+    if (may_ask && pieces_tidy().kept[CONTENT_UNSURE] > MOST_UNSURE)
+        make_sure();
+}
+
+void pool_give(char *start, size_t size, bool may_ask)
+{
+    enter();
+    keep(start, size, may_ask);
+    leave();
+}
+
+void pool_adopt(char *start, size_t size)
+{
+    enter();
+    if (pieces_have_room())
+        (void)pieces_add(start, size, CONTENT_UNSURE);
+    keep(start, size, true);
+    leave();
+}
+
+static void describe_moved(char *start, size_t size, const struct piece *source)
+{
+    const struct piece_range range = pieces_isolate(start, size);
+    for (struct piece *piece = &pieces[range.first]; piece < &pieces[range.end]; piece++) {
+        piece->content = source->content;
+        piece->huge = source->huge;
+        pieces_renumber(piece);
+    }
+}
+
+/* NULL if there is none. */
+static const struct piece *piece_at(const char *address)
+{
+    const size_t index = pieces_find(address);
+    return index < piece_count && (uintptr_t)pieces[index].start <= (uintptr_t)address
+               ? &pieces[index]
+               : NULL;
+}
+
+bool pool_has_block(const void *address)
+{
+    pthread_mutex_lock(&lock);
+    const bool found = piece_at(address) != NULL;
+    pthread_mutex_unlock(&lock);
+    return found && (uintptr_t)address % (size_t)getpagesize() == 0;
+}
+
+void pool_disown(char *start, size_t size)
+{
+    enter();
+    for (struct piece_range range = pieces_isolate(start, size); range.first < range.end;)
+        pieces_remove(--range.end);
+    leave();
+}
+
+size_t pool_move(char *from, char *to, size_t size)
+{
+    size_t moved = 0;
+    enter();
+    while (moved < size && pieces_have_room()) {
+        char *const at = from + moved;
+        const struct piece *const piece = piece_at(at);
+        if (!piece || piece->altered)
+            break;
+        const struct piece source = *piece;
+        const size_t step = min_u64((size_t)(piece_end(&source) - at), size - moved);
+        if (!kernel_move(at, step, to + moved, SOURCE_EMPTIED))
+            break;
+        describe_moved(to + moved, step, &source);
+        moved += step;
+    }
+    leave();
+    return moved;
+}
+
+void pool_note_altered(void *start, size_t size, enum alteration alteration)
+{
+    const size_t page = (size_t)getpagesize();
+    const uintptr_t first = (uintptr_t)start & ~(page - 1);
+    const uintptr_t end = round_up(saturating_add((uintptr_t)start, size), page);
+    if (pool_live() == 0 || end <= first)
+        return;
+    if (!try_enter()) {
+        /* A seam that goes unnoticed does no harm: it only makes a move fail. */
+        if (alteration == ALTERED_OTHERWISE)
+            atomic_store(&alteration_missed, true);
+        return;
+    }
+    const size_t index = pieces_find((char *)first);
+    if (index == piece_count || (uintptr_t)pieces[index].start >= end) {
+        pthread_mutex_unlock(&lock);
+        return;
+    }
+    const struct piece_range range = pieces_isolate((char *)first, end - first);
+    for (struct piece *piece = &pieces[range.first]; piece < &pieces[range.end]; piece++) {
+        if (alteration == ALTERED_TO_HUGE)
+            piece->huge = true;
+        else if (!piece->kept)
+            piece->altered = true;
+    }
+    leave();
+}
+
+/* Part of a piece keeps its addresses, so that the buffer that it was can still be made there. */
+static uint64_t shed_and_leave(uint64_t bytes)
+{
+    uint64_t shed = 0;
+    for (size_t index; shed < bytes && (index = oldest_kept(true)) < piece_count;) {
+        const size_t size = pieces[index].size;
+        const size_t part = min_u64(round_up(min_u64(bytes - shed, size), SHED_UNIT), size);
+        if (part < size)
+            empty_end(index, size - part);
+        else
+            pieces_unmap(index);
+        shed += part;
+    }
+    leave();
+    return shed;
+}
+
+uint64_t pool_shed(uint64_t bytes)
+{
+    if (bytes == 0 || pool_kept() == 0)
+        return 0;
+    enter();
+    return shed_and_leave(bytes);
+}
+
+uint64_t pool_try_shed(uint64_t bytes)
+{
+    return bytes > 0 && pool_kept() > 0 && try_enter() ? shed_and_leave(bytes) : 0;
+}
+
+static bool is_due(const struct piece *piece, uint64_t offer_until, uint64_t drop_until)
+{
+    const bool can_offer = piece->content == CONTENT_WARM || piece->content == CONTENT_UNSURE;
+    return piece->kept &&
+           (piece->freed_at <= drop_until || (can_offer && piece->freed_at <= offer_until));
+}
+
+/* Deals with the first part that is due from `*cursor` on, and moves the cursor past it. */
+static bool sweep_once(char **cursor, uint64_t offer_until, uint64_t drop_until)
+{
+    size_t index = pieces_find(*cursor);
+    while (index < piece_count && !is_due(&pieces[index], offer_until, drop_until))
+        index++;
+    if (index == piece_count)
+        return false;
+    char *const start = pieces[index].start;
+    const size_t size =
+        pieces_have_room() ? min_u64(pieces[index].size, SWEEP_UNIT) : pieces[index].size;
+    index = pieces_isolate(start, size).first;
+    if (pieces[index].freed_at > drop_until && kernel_madvise(start, size, MADV_FREE) == 0)
+        pieces[index].content = CONTENT_OFFERED;
+    else
+        pieces_unmap(index);
+    *cursor = start + size;
+    return true;
+}
+
+void pool_sweep(uint64_t offer_until, uint64_t drop_until)
+{
+    char *cursor = NULL;
+    for (bool more = true; more;) {
+        enter();
+        more = sweep_once(&cursor, offer_until, drop_until);
+        leave();
+    }
+}
+
+static bool forget_kept(void)
+{
+    const size_t before = piece_count;
+    for (size_t i = piece_count; i-- > 0;) {
+        if (pieces[i].hidden)
+            pieces_remove(i);
+        else if (pieces[i].kept)
+            pieces_unmap(i);
+    }
+    return piece_count < before;
+}
+
+bool pool_try_empty(void)
+{
+    if (!try_enter())
+        return false;
+    const bool any = forget_kept();
+    leave();
+    return any;
+}
+
+void pool_fork(enum fork_phase phase)
+{
+    if (phase == FORK_PREPARE) {
+        enter();
+        for (struct piece *piece = pieces; piece < pieces + piece_count; piece++)
+            piece->hidden = piece->kept && piece_has_pages(piece) &&
+                            kernel_madvise(piece->start, piece->size, MADV_DONTFORK) == 0;
+        return;
+    }
+    if (phase == FORK_CHILD)
+        (void)forget_kept();
+    for (size_t i = piece_count; i-- > 0;) {
+        if (pieces[i].hidden && kernel_madvise(pieces[i].start, pieces[i].size, MADV_DOFORK) != 0)
+            pieces_unmap(i);
+        else if (pieces[i].hidden)
+            pieces[i].hidden = false;
+    }
+    leave();
+}

@@ -1,0 +1,39 @@
+#include "os/residency.h"
+
+#include <errno.h>
+#include <fcntl.h>
+#include <stdint.h>
+#include <sys/mman.h>
+#include <sys/syscall.h>
+#include <unistd.h>
+
+#include "os/seccomp.h"
+
+#define PAGEMAP_PRESENT_BIT 63
+
+/* libc's wrappers for these calls are cancellation points. */
+static bool ask_pagemap(const void *start, size_t pages, unsigned char *resident)
+{
+    const long file =
+        syscall(SYS_openat, AT_FDCWD, "/proc/thread-self/pagemap", O_RDONLY | O_CLOEXEC);
+    if (file < 0)
+        return false;
+    uint64_t entries[RESIDENCY_BATCH];
+    const size_t offset = (uintptr_t)start / (size_t)getpagesize() * sizeof *entries;
+    const size_t size = pages * sizeof *entries;
+    const bool whole = syscall(SYS_pread64, file, entries, size, offset) == (long)size;
+    syscall(SYS_close, file);
+    for (size_t i = 0; whole && i < pages; i++)
+        resident[i] = (unsigned char)(entries[i] >> PAGEMAP_PRESENT_BIT);
+    return whole;
+}
+
+bool residency_read(const void *start, size_t pages, unsigned char resident[RESIDENCY_BATCH])
+{
+    const int saved = errno;
+    const bool known = seccomp_is_filtering()
+                           ? ask_pagemap(start, pages, resident)
+                           : mincore((void *)start, pages * (size_t)getpagesize(), resident) == 0;
+    errno = saved;
+    return known;
+}

@@ -1,0 +1,17 @@
+/* Which pages are in memory. */
+#ifndef OS_RESIDENCY_H
+#define OS_RESIDENCY_H
+
+#include <stdbool.h>
+#include <stddef.h>
+
+/* The most pages that one call may ask about. */
+#define RESIDENCY_BATCH 256
+
+/*
+ * Sets bit 0 of one byte for each page that is in memory. The rest are untouched or in swap. It
+ * fails if the kernel will not say. Keeps errno; no cancellation point.
+ */
+bool residency_read(const void *start, size_t pages, unsigned char resident[RESIDENCY_BATCH]);
+
+#endif

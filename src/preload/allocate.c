@@ -1,0 +1,153 @@
+#include "preload/allocate.h"
+
+#include <errno.h>
+#include <purgeable/malloc.h>
+#include <string.h>
+
+#include "control/shim.h"
+#include "keeper/crowd.h"
+#include "keeper/keeper.h"
+#include "keeper/large.h"
+#include "keeper/pool.h"
+#include "preload/symbols.h"
+
+#define SMALLEST_PAGE 4096
+
+/* The fields of mallocx's flags. */
+#define ALIGNMENT_FIELD 0x3f
+#define CACHE_FIELD 0xfff00
+#define ARENA_FIELD (~0xfffff)
+
+_Atomic uintptr_t purgeable_mask = UINTPTR_MAX;
+
+static void note_use(bool in_use)
+{
+    atomic_store(&purgeable_mask, in_use ? SMALLEST_PAGE - 1 : UINTPTR_MAX);
+}
+
+__attribute__((constructor)) static void attach(void)
+{
+    const int saved = errno;
+    keeper_start();
+    symbols_resolve();
+    purgeable_shim_attach(note_use);
+    errno = saved;
+}
+
+static bool is_purgeable(const void *ptr)
+{
+    return may_be_purgeable(ptr) && ptr && purgeable_shim_owns(ptr);
+}
+
+/* Kept pages go first, since their addresses may be what is lacking, and then the library's. */
+static bool make_room(size_t size, unsigned attempt)
+{
+    if (attempt == 0 && size <= PTRDIFF_MAX)
+        keeper_purge();
+    return attempt == 0 || purgeable_shim_failed(size, attempt - 1);
+}
+
+/* Leaves errno as it was, or as ENOMEM. */
+static void *finish(void *memory, int saved)
+{
+    errno = memory ? saved : ENOMEM;
+    return memory;
+}
+
+static void *announce(struct large_block block)
+{
+    purgeable_shim_touching(block.fresh);
+    return block.start;
+}
+
+static size_t alignment_in(int flags)
+{
+    return (size_t)1 << (flags & ALIGNMENT_FIELD);
+}
+
+static void *try_allocate(size_t size, int flags, enum route route)
+{
+    if (route == ROUTE_LARGE)
+        return announce(large_allocate(size, alignment_in(flags), flags & MALLOCX_ZERO));
+    if (route == ROUTE_CROWD && !(flags & CACHE_FIELD))
+        return crowd_allocate(size, flags);
+    return jemalloc_mallocx(max_u64(size, 1), flags);
+}
+
+void *allocate_slowly(size_t size, int flags, bool report)
+{
+    const int saved = errno;
+    const enum route route = report ? meter_report(size, !(flags & ARENA_FIELD)) : ROUTE_PLAIN;
+    void *memory = try_allocate(size, flags, route);
+    for (unsigned attempt = 0; !memory && make_room(max_u64(size, alignment_in(flags)), attempt);
+         attempt++)
+        memory = try_allocate(size, flags, route);
+    return finish(memory, saved);
+}
+
+void *allocate_carefully(size_t size)
+{
+    void *const memory = jemalloc_malloc(size);
+    return memory ? memory : allocate_slowly(size, 0, false);
+}
+
+void deallocate_slowly(void *ptr)
+{
+    if (!ptr)
+        return;
+    if (is_purgeable(ptr))
+        purgeable_free(ptr);
+    else if (meter_wants_free())
+        meter_free(ptr);
+    else
+        jemalloc_free(ptr);
+}
+
+/* A small block in the place of a large one would hold a mapping to itself. */
+static void *shrink_to_small(void *ptr, size_t size)
+{
+    const int saved = errno;
+    void *const smaller = allocate(size);
+    if (!smaller)
+        return finish(ptr, saved);
+    memcpy(smaller, ptr, size);
+    jemalloc_free(ptr);
+    return smaller;
+}
+
+static void *reallocate_slowly(void *ptr, size_t size, bool is_large)
+{
+    const int saved = errno;
+    void *memory;
+    unsigned attempt = 0;
+    do
+        memory = is_large ? announce(large_grow(ptr, sallocx(ptr, 0), size))
+                          : jemalloc_realloc(ptr, size);
+    while (!memory && make_room(size, attempt++));
+    return finish(memory, saved);
+}
+
+void *reallocate(void *ptr, size_t size)
+{
+    /* Purgeable memory and large blocks both start on a page. */
+    if ((uintptr_t)ptr % SMALLEST_PAGE == 0) {
+        if (is_purgeable(ptr))
+            return purgeable_realloc(ptr, size);
+        if (size < LARGE_BYTES / 2 && sallocx(ptr, 0) >= LARGE_BYTES && pool_has_block(ptr))
+            return shrink_to_small(ptr, size);
+    }
+    if (meter_expires(size)) {
+        if (size > sallocx(ptr, 0))
+            return reallocate_slowly(ptr, size,
+                                     meter_report(size, size >= LARGE_BYTES) == ROUTE_LARGE);
+        /* A buffer that grows by small steps mostly stays where it is, and takes nothing new. */
+        meter.countdown += size;
+    }
+    void *const memory = jemalloc_realloc(ptr, size);
+    return memory ? memory : reallocate_slowly(ptr, size, false);
+}
+
+size_t usable_size(const void *ptr)
+{
+    return is_purgeable(ptr) ? purgeable_region_size(purgeable_region_of(ptr)) : sallocx(ptr, 0);
+}

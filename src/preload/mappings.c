@@ -1,0 +1,79 @@
+/*
+ * The program's own calls on its mappings. They go through unchanged, but the keeper learns two
+ * things from them: that fresh pages are about to be touched outside the heap, and that a block is
+ * no longer plain memory. glibc unmaps a large block when it is freed, so a program need not undo
+ * a guard page or a MADV_DONTFORK first, and the next block must not inherit it.
+ *
+ * These may be called in a signal handler, or by another allocator that dlsym has called. So they
+ * never wait, and before the constructor has run they go straight to the kernel.
+ */
+#include <errno.h>
+#include <sys/mman.h>
+#include <sys/syscall.h>
+#include <unistd.h>
+
+#include "keeper/keeper.h"
+#include "keeper/kernel.h"
+#include "keeper/pool.h"
+#include "preload/symbols.h"
+
+#define LAST_ADVICE_WITH_NO_TRACE 25 /* MADV_COLLAPSE */
+
+#define FORWARD(name, symbol, ...)                                                                 \
+    (symbol_if_known(symbol) ? CALL(name, symbol)(__VA_ARGS__)                                     \
+                             : (int)syscall(SYS_##name, __VA_ARGS__))
+
+EXPORT void *mmap(void *address, size_t size, int protection, int flags, int descriptor,
+                  off_t offset)
+{
+    __typeof__(mmap) *const next = symbol_if_known(NEXT_MMAP) ? CALL(mmap, NEXT_MMAP) : kernel_mmap;
+    if (flags & MAP_FIXED)
+        pool_note_altered(address, size, ALTERED_OTHERWISE);
+    if ((flags & MAP_ANONYMOUS) && (protection & PROT_WRITE))
+        keeper_pay_at_once(size);
+    void *const mapped = next(address, size, protection, flags, descriptor, offset);
+    if (mapped != MAP_FAILED || errno != ENOMEM || !pool_try_empty())
+        return mapped;
+    return next(address, size, protection, flags, descriptor, offset);
+}
+
+ALIAS(mmap64, mmap);
+
+static bool leaves_a_trace(int advice)
+{
+    return advice != MADV_NORMAL && advice != MADV_WILLNEED && advice != MADV_DONTNEED &&
+           advice != MADV_FREE && (advice < MADV_COLD || advice > LAST_ADVICE_WITH_NO_TRACE);
+}
+
+/* numpy asks for huge pages for every large array. They do the next block no harm. */
+EXPORT int madvise(void *start, size_t size, int advice)
+{
+    if (leaves_a_trace(advice))
+        pool_note_altered(start, size,
+                          advice == MADV_HUGEPAGE ? ALTERED_TO_HUGE : ALTERED_OTHERWISE);
+    return FORWARD(madvise, NEXT_MADVISE, start, size, advice);
+}
+
+EXPORT int mprotect(void *start, size_t size, int protection)
+{
+    pool_note_altered(start, size, ALTERED_OTHERWISE);
+    return FORWARD(mprotect, NEXT_MPROTECT, start, size, protection);
+}
+
+EXPORT int pkey_mprotect(void *start, size_t size, int protection, int key)
+{
+    pool_note_altered(start, size, ALTERED_OTHERWISE);
+    return FORWARD(pkey_mprotect, NEXT_PKEY_MPROTECT, start, size, protection, key);
+}
+
+EXPORT int mlock(const void *start, size_t size)
+{
+    pool_note_altered((void *)start, size, ALTERED_OTHERWISE);
+    return FORWARD(mlock, NEXT_MLOCK, start, size);
+}
+
+EXPORT int mlock2(const void *start, size_t size, unsigned flags)
+{
+    pool_note_altered((void *)start, size, ALTERED_OTHERWISE);
+    return FORWARD(mlock2, NEXT_MLOCK2, start, size, flags);
+}

@@ -1,0 +1,42 @@
+/*
+ * Whether evicting objects brings RSS down.
+ *
+ * An object lives in the program's heap, and its pages leave RSS only if its destructor frees them,
+ * nothing else is on them, and the allocator is asked. Without this check a cache of small objects
+ * among live ones would empty itself for nothing. So a first eviction is a trial. If it is futile,
+ * objects go only to make room for new ones, until RSS is back under the threshold.
+ *
+ * All but objects_note_added is under the reclaim lock.
+ */
+#ifndef RECLAIM_OBJECTS_H
+#define RECLAIM_OBJECTS_H
+
+#include <stdbool.h>
+#include <stdint.h>
+
+/* Any thread may call. */
+void objects_note_added(uint64_t bytes);
+
+void objects_note_evicted(uint64_t bytes);
+
+/* Whether some have been evicted since the last verdict. */
+bool objects_await_verdict(void);
+
+/* Whether their destructors have run, too. */
+bool objects_verdict_is_due(void);
+
+/* Gives the verdict, after a purge of the heap that freed so many bytes. */
+void objects_judge(uint64_t purged);
+
+/* Says that RSS is under the threshold. */
+void objects_note_relief(void);
+
+/* How much of `wanted` one release may take, while eviction is on trial. */
+uint64_t objects_ration(uint64_t wanted, uint64_t rss, uint64_t incoming);
+
+bool objects_are_on_trial(void);
+
+/* Whether eviction has been futile. If so, sets the most that may go all the same. */
+bool objects_are_futile(uint64_t rss, bool pool_is_short, uint64_t *allowed);
+
+#endif

@@ -1,0 +1,140 @@
+#include "reclaim/release.h"
+
+#include "base/counters.h"
+#include "heap/heap.h"
+#include "heap/meta.h"
+#include "heap/span.h"
+#include "reclaim/gauge.h"
+#include "reclaim/objects.h"
+#include "reclaim/source.h"
+#include "reclaim/stamp.h"
+
+/* A source may free less than it showed the tally: a cache keeps its hot entries. */
+#define RELEASE_ROUNDS 16
+#define TALLY_ROUNDS 6
+/* Addresses come back only with a whole slab. */
+#define ADDRESS_ROUNDS 8
+
+static struct tally tally;
+static uint64_t last_release;
+
+/* No allocator says what a purge freed, and under mlock it frees nothing, so RSS is asked. */
+size_t release_freed_pages(bool insist)
+{
+    const size_t spans = span_purge();
+    meta_purge();
+    const uint64_t before = gauge_rss().total;
+    heap_purge(insist);
+    const size_t freed = spans + saturating_sub(before, gauge_rss().total);
+    counter_add(COUNTER_HEAP_PURGED_BYTES, freed);
+    return freed;
+}
+
+static void survey(void)
+{
+    for (size_t i = 0; source_at(i); i++)
+        source_at(i)->survey(&tally);
+}
+
+uint64_t release_survey(enum aim aim)
+{
+    tally_start(&tally, stamp_advance(), aim);
+    survey();
+    return tally.total;
+}
+
+/* Returns false if the sources have nothing to give. */
+static bool find_cutoff(uint64_t wanted, enum aim aim, struct cutoff *cutoff)
+{
+    if (release_survey(aim) == 0)
+        return false;
+    for (unsigned round = 1; !tally_finish(&tally, wanted, cutoff) && round < TALLY_ROUNDS; round++)
+        survey();
+    return true;
+}
+
+static size_t release_below(struct cutoff *cutoff)
+{
+    size_t freed = 0;
+    for (size_t i = 0; source_at(i); i++)
+        freed += source_at(i)->release(cutoff);
+    objects_note_evicted(cutoff->object_bytes);
+    return freed;
+}
+
+size_t release_least_valuable(uint64_t wanted, enum aim aim)
+{
+    size_t freed = 0;
+    struct cutoff cutoff = cutoff_everything(stamp_advance(), aim);
+    if (wanted == UNLIMITED) {
+        freed = release_below(&cutoff);
+    } else {
+        for (unsigned round = 0;
+             round < RELEASE_ROUNDS && freed < wanted && find_cutoff(wanted - freed, aim, &cutoff);
+             round++)
+            freed += release_below(&cutoff);
+    }
+    if (freed > 0) {
+        (void)span_purge();
+        meta_purge();
+        last_release = stamp_coarse();
+    }
+    return freed;
+}
+
+uint64_t release_last_time(void)
+{
+    return last_release;
+}
+
+static struct address_room address_room(void)
+{
+    const struct resident rss = gauge_rss();
+    return process_address_room(&rss);
+}
+
+static bool is_cramped(struct address_room room, uint64_t incoming)
+{
+    return room.limit != UNLIMITED && saturating_sub(room.left, incoming) < room.limit / 4;
+}
+
+size_t release_for_address_limit(uint64_t incoming, uint64_t *left)
+{
+    struct address_room room = address_room();
+    size_t freed = 0;
+    if (is_cramped(room, incoming) && heap_pooled() + span_kept_bytes() > room.left / 4) {
+        freed = release_freed_pages(false);
+        room = address_room();
+    }
+    for (unsigned round = 0; round < ADDRESS_ROUNDS && is_cramped(room, incoming); round++) {
+        const uint64_t held = release_survey(AIM_ADDRESSES);
+        /* A request that cannot succeed is no reason to free anything. */
+        const uint64_t coming = incoming <= room.left + held ? incoming : 0;
+        const uint64_t allowed = (room.left + held - coming) / 4 * 3;
+        const size_t released =
+            held > allowed ? release_least_valuable(held - allowed / 10 * 9, AIM_ADDRESSES) : 0;
+        if (released == 0)
+            break;
+        freed += released;
+        room = address_room();
+    }
+    *left = room.left == UNLIMITED ? UNLIMITED : saturating_sub(room.left, incoming);
+    return freed;
+}
+
+/* What is refused is addresses or the right to commit them, which a discarded region keeps. */
+size_t release_for_refusal(uint64_t bytes, uint64_t memory_limit, bool desperate)
+{
+    size_t freed = release_freed_pages(true);
+    const uint64_t left = address_room().left;
+    if (bytes >
+        saturating_add(left == UNLIMITED ? memory_limit : left, release_survey(AIM_ADDRESSES)))
+        return freed;
+    if (desperate)
+        return freed + release_least_valuable(UNLIMITED, AIM_ADDRESSES);
+    if (freed < bytes)
+        freed += release_least_valuable(bytes - freed, AIM_ADDRESSES);
+    for (unsigned round = 0; round < ADDRESS_ROUNDS && address_room().left < bytes; round++)
+        freed += release_least_valuable(bytes, AIM_ADDRESSES);
+    return freed;
+}

@@ -1,0 +1,32 @@
+/* Getting memory from the heap and the sources. It is all under the reclaim lock. */
+#ifndef RECLAIM_RELEASE_H
+#define RECLAIM_RELEASE_H
+
+#include "reclaim/tally.h"
+
+/* Drops the pages that have been freed already, and returns the bytes. See heap_purge. */
+size_t release_freed_pages(bool insist);
+
+/* The bytes that the sources could give. */
+uint64_t release_survey(enum aim aim);
+
+/* Frees the least valuable `wanted` bytes, or all for UNLIMITED, and returns what it freed. */
+size_t release_least_valuable(uint64_t wanted, enum aim aim);
+
+/* When that last freed anything, as a stamp. */
+uint64_t release_last_time(void);
+
+/*
+ * A cache may take three quarters of the addresses that a resource limit leaves, since nobody tells
+ * the library when a stack or a plain mmap is refused. This frees what is beyond that once
+ * `incoming` is mapped, and sets `room` to what is then left, or UNLIMITED.
+ */
+size_t release_for_address_limit(uint64_t incoming, uint64_t *room);
+
+/*
+ * Frees what could let a refused request for `bytes` succeed: about so much, or all if `desperate`.
+ * It frees nothing of value if even all would not do.
+ */
+size_t release_for_refusal(uint64_t bytes, uint64_t memory_limit, bool desperate);
+
+#endif

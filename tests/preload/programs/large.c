@@ -1,0 +1,216 @@
+/* Large blocks, whose pages are moved from one to another. */
+#include <dlfcn.h>
+#include <fcntl.h>
+#include <jemalloc/jemalloc.h>
+#include <sys/mman.h>
+#include <sys/resource.h>
+#include <sys/syscall.h>
+
+#include "scenario.h"
+
+#define SIZE (16 * MIB)
+#define JEMALLOCS(name) ((__typeof__(name) *)dlsym(RTLD_DEFAULT, #name))
+
+static bool is_zero(const char *data, size_t size)
+{
+    return size == 0 || (data[0] == 0 && memcmp(data, data + 1, size - 1) == 0);
+}
+
+struct slot {
+    char *data;
+    size_t size;
+    uint64_t seed;
+};
+
+static void replace(struct slot *slot, uint64_t *random)
+{
+    const size_t size = (1 + random_below(random, MIB << random_below(random, 4))) * 8 / 3 & ~7UL;
+    const uint64_t way = random_below(random, 5);
+    REQUIRE(pattern_holds(slot->data, slot->size, slot->seed));
+    if (way < 2) {
+        REQUIRE(slot->data = realloc(slot->data, size + 8));
+        REQUIRE(pattern_holds(slot->data, min_u64(slot->size, size), slot->seed));
+    } else {
+        const size_t alignment = (size_t)4096 << random_below(random, 10);
+        free(slot->data);
+        slot->data = way == 2   ? malloc(size)
+                     : way == 3 ? calloc(1, size)
+                                : memalign(alignment, size);
+        REQUIRE(slot->data && (way != 3 || is_zero(slot->data, size)));
+        REQUIRE(way != 4 || (uintptr_t)slot->data % alignment == 0);
+    }
+    *slot = (struct slot){slot->data, size, random_next(random)};
+    pattern_fill(slot->data, size, slot->seed);
+}
+
+static void shuffle_blocks(size_t index, void *unused)
+{
+    (void)unused;
+    struct slot slots[8] = {0};
+    uint64_t random = index + 1;
+    for (int round = 0; round < 400; round++) {
+        replace(&slots[random_below(&random, COUNT_OF(slots))], &random);
+        if (round % 50 == 49)
+            spike_in(12 * MIB, 100 * KIB);
+        if (index == 0 && round % 100 == 99) {
+            const pid_t child = fork();
+            for (size_t i = 0; child == 0 && i < COUNT_OF(slots); i++)
+                replace(&slots[i], &random);
+            if (child == 0)
+                _exit(0);
+            REQUIRE(succeeds(child));
+        }
+    }
+    for (size_t i = 0; i < COUNT_OF(slots); i++)
+        free(slots[i].data);
+}
+
+SCENARIO(blocks_keep_their_bytes_among_threads_and_forks)
+{
+    run_threads(4, shuffle_blocks, NULL);
+    REQUIRE(mapping_count() < 2000);
+    malloc_trim(0);
+    REQUIRE(mapping_count() < 200 && rss_bytes() < 24 * MIB);
+}
+
+/* Whatever was done to a block that has been freed, the next ones are plain memory. */
+static void require_plain_successors(void)
+{
+    for (size_t size = SIZE; size <= 2 * SIZE; size *= 2) {
+        char *const block = malloc(size);
+        pattern_fill(block, size, 3);
+        const pid_t child = fork();
+        if (child == 0)
+            _exit(!pattern_holds(block, size, 3));
+        REQUIRE(succeeds(child) && status_field("VmLck") == 0);
+        free(block);
+    }
+}
+
+SCENARIO(changes_to_a_block_end_with_it)
+{
+    const int file = open("data", O_RDWR | O_CREAT, 0600);
+    REQUIRE(ftruncate(file, MIB) == 0);
+    start_reclaimer();
+    for (int change = 0; change < 5; change++) {
+        malloc_trim(0);
+        char *const block = memset(valloc(SIZE), 1, SIZE), *const part = block + MIB;
+        REQUIRE(change != 0 || mprotect(part, MIB, PROT_NONE) == 0);
+        REQUIRE(change != 1 || madvise(part, MIB, MADV_DONTFORK) == 0);
+        REQUIRE(change != 2 || madvise(part, MIB, MADV_WIPEONFORK) == 0);
+        REQUIRE(change != 3 || mlock(part, (size_t)getpagesize()) == 0);
+        REQUIRE(change != 4 ||
+                mmap(part, MIB, PROT_READ | PROT_WRITE, MAP_SHARED | MAP_FIXED, file, 0) == part);
+        free(block);
+        require_plain_successors();
+    }
+    static char written[MIB];
+    REQUIRE(read(file, written, MIB) == MIB && is_zero(written, MIB));
+}
+
+/* The shim cannot see a raw system call, so it finds the block split when it tries to move it. */
+SCENARIO(block_that_is_split_behind_the_shims_back_grows)
+{
+    char *block = valloc(LARGE_HEAP);
+    pattern_fill(block, LARGE_HEAP, 4);
+    REQUIRE(syscall(SYS_madvise, block + 5 * MIB, 3 * MIB, MADV_RANDOM) == 0);
+    REQUIRE(block = realloc(block, 2 * LARGE_HEAP));
+    REQUIRE(pattern_holds(block, LARGE_HEAP, 4) && peak_rss_bytes() < LARGE_HEAP + 16 * MIB);
+    free(block);
+}
+
+SCENARIO(huge_page_advice_does_not_cost_a_block_its_pages)
+{
+    start_reclaimer();
+    char *const block = touched(SIZE);
+    if (madvise(block + 4096, SIZE - 4096, MADV_HUGEPAGE) != 0)
+        skip("this kernel has no huge pages");
+    free(block);
+    REQUIRE(mallinfo2().keepcost >= SIZE);
+}
+
+SCENARIO(jemallocs_own_calls_take_large_blocks)
+{
+    start_reclaimer();
+    char *block = touched(SIZE);
+    pattern_fill(block, SIZE, 5);
+    REQUIRE(JEMALLOCS(sallocx)(block, 0) == JEMALLOCS(nallocx)(SIZE, 0));
+    REQUIRE(JEMALLOCS(xallocx)(block, SIZE / 2, 0, 0) == SIZE / 2);
+    REQUIRE(block = JEMALLOCS(rallocx)(block, 2 * SIZE, 0));
+    REQUIRE(block = JEMALLOCS(rallocx)(block, 3 * SIZE, MALLOCX_ZERO));
+    REQUIRE(pattern_holds(block, SIZE / 2, 5) && is_zero(block + 2 * SIZE, SIZE));
+    JEMALLOCS(sdallocx)(block, 3 * SIZE, 0);
+
+    JEMALLOCS(sdallocx)(touched(SIZE + 1), SIZE + 1, 0);
+    block = JEMALLOCS(mallocx)(SIZE + 1, MALLOCX_ZERO);
+    REQUIRE(block && is_zero(block, JEMALLOCS(sallocx)(block, 0)));
+    REQUIRE(mallinfo2().uordblks > SIZE);
+    JEMALLOCS(dallocx)(block, 0);
+    REQUIRE(mallinfo2().uordblks < MIB);
+}
+
+SCENARIO(thread_that_is_bound_to_an_arena_gets_its_blocks_there)
+{
+    unsigned made, found;
+    size_t size = sizeof made;
+    REQUIRE(JEMALLOCS(mallctl)("arenas.create", &made, &size, NULL, 0) == 0);
+    REQUIRE(JEMALLOCS(mallctl)("thread.arena", NULL, NULL, &made, size) == 0);
+    void *block = touched(SIZE);
+    REQUIRE(JEMALLOCS(mallctl)("arenas.lookup", &found, &size, &block, sizeof block) == 0);
+    REQUIRE(found == made);
+    free(block);
+}
+
+/* Some programs turn decay off in every arena that they find. */
+SCENARIO(program_changes_every_arena)
+{
+    start_reclaimer();
+    free(touched(4 * SIZE));
+    char *block = realloc(malloc(1), 2 * MIB);
+    pattern_fill(block, 2 * MIB, 6);
+    for (unsigned index = 0; index < 1024; index++) {
+        char name[64];
+        snprintf(name, sizeof name, "arena.%u.dirty_decay_ms", index);
+        (void)JEMALLOCS(mallctl)(name, NULL, NULL, &(ssize_t){-1}, sizeof(ssize_t));
+    }
+    REQUIRE(block = realloc(block, 8 * MIB));
+    char *const other = touched(2 * MIB);
+    REQUIRE(pattern_holds(block, 2 * MIB, 6));
+    free(other);
+    free(block);
+}
+
+static void free_all(size_t unused, void *blocks)
+{
+    (void)unused;
+    for (void **block = blocks; *block; block++)
+        free(*block);
+}
+
+/* jemalloc sets a thread up fully only at its first malloc, and must not be made to in a hook. */
+SCENARIO(thread_only_frees)
+{
+    static void *blocks[201];
+    start_reclaimer();
+    for (size_t count = 4; count < COUNT_OF(blocks); count *= 7) {
+        for (size_t i = 0; i < count; i++)
+            blocks[i] = touched(i % 4 == 3 ? MIB : 64 * KIB);
+        run_threads(1, free_all, blocks);
+    }
+    REQUIRE(mallinfo2().uordblks < 2 * MIB);
+}
+
+SCENARIO(kept_pages_give_way_under_an_address_limit)
+{
+    start_reclaimer();
+    const rlim_t limit = status_field("VmSize") * KIB + 200 * MIB;
+    REQUIRE(setrlimit(RLIMIT_AS, &(struct rlimit){limit, limit}) == 0);
+    for (int round = 0; round < 2; round++) {
+        free(touched(128 * MIB));
+        free(touched(160 * MIB));
+        void *const mapped = mmap(NULL, 160 * MIB, PROT_NONE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
+        REQUIRE(mapped != MAP_FAILED && munmap(mapped, 160 * MIB) == 0);
+    }
+    free(touched(160 * MIB));
+    spike_in(128 * MIB, 64 * KIB);
+}

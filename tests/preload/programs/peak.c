@@ -1,0 +1,153 @@
+/* Freed pages never raise the peak. Each scenario has about LIVE bytes in use at its most. */
+#include <sys/mman.h>
+
+#include "scenario.h"
+
+#define LIVE (96 * MIB)
+
+static void require_peak_of(uint64_t live)
+{
+    REQUIRE(peak_rss_bytes() >= live && peak_rss_bytes() <= live + live / 10 + 16 * MIB);
+}
+
+SCENARIO(buffer_grows)
+{
+    char *buffer = NULL;
+    for (size_t size = 0; size < LIVE; size += 64 * KIB) {
+        REQUIRE(buffer = realloc(buffer, size + 64 * KIB));
+        pattern_fill(buffer + size, 64 * KIB, size);
+    }
+    for (size_t size = 0; size < LIVE; size += 64 * KIB)
+        REQUIRE(pattern_holds(buffer + size, 64 * KIB, size));
+    require_peak_of(LIVE);
+    free(buffer);
+}
+
+static void grow_and_free(size_t final_size)
+{
+    char *buffer = NULL;
+    for (size_t size = 0; size < final_size; size += 64 * KIB) {
+        REQUIRE(buffer = realloc(buffer, size + 64 * KIB));
+        pattern_fill(buffer + size, 64 * KIB, size);
+    }
+    for (size_t size = 0; size < final_size; size += 64 * KIB)
+        REQUIRE(pattern_holds(buffer + size, 64 * KIB, size));
+    free(buffer);
+}
+
+/* The first size is that of a small heap, which has no thread. */
+SCENARIO(growing_again_takes_no_faults)
+{
+    for (size_t size = 8 * MIB; size <= 64 * MIB; size *= 8) {
+        for (int round = 0; round < 4; round++)
+            grow_and_free(size);
+        const uint64_t before = page_faults();
+        grow_and_free(size);
+        REQUIRE(page_faults() - before < size / (size_t)getpagesize() / 8);
+    }
+}
+
+struct turns {
+    pthread_mutex_t turn;
+    pthread_barrier_t all_done;
+    void (*work)(size_t index);
+};
+
+/* No thread ends before all have worked, so each has an arena of its own. */
+static void take_turn(size_t index, void *context)
+{
+    struct turns *const turns = context;
+    pthread_mutex_lock(&turns->turn);
+    turns->work(index);
+    pthread_mutex_unlock(&turns->turn);
+    pthread_barrier_wait(&turns->all_done);
+}
+
+static void take_turns(void (*work)(size_t index))
+{
+    struct turns turns = {.turn = PTHREAD_MUTEX_INITIALIZER, .work = work};
+    REQUIRE(pthread_barrier_init(&turns.all_done, NULL, 4) == 0);
+    run_threads(4, take_turn, &turns);
+    require_peak_of(LIVE);
+}
+
+static void use_buffer(size_t index)
+{
+    free(touched(LIVE - index * 7 * MIB));
+}
+
+SCENARIO(threads_take_turns_with_buffers)
+{
+    take_turns(use_buffer);
+    REQUIRE(page_faults() < LIVE / (size_t)getpagesize() * 3 / 2);
+}
+
+static void use_small_blocks(size_t index)
+{
+    spike_in(LIVE, (size_t)256 << 3 * index);
+}
+
+SCENARIO(threads_take_turns_with_small_blocks)
+{
+    take_turns(use_small_blocks);
+}
+
+SCENARIO(phases_change)
+{
+    for (int round = 0; round < 2; round++) {
+        free(touched(LIVE));
+        spike_in(LIVE, 512);
+        spike_in(LIVE, 3 * MIB);
+        spike_in(LIVE, 256 * KIB);
+        free(memset(calloc(1, LIVE), 1, LIVE));
+    }
+    require_peak_of(LIVE);
+}
+
+SCENARIO(small_blocks_pass_their_pages_to_a_buffer)
+{
+    spike(LIVE);
+    const uint64_t before = page_faults();
+    free(touched(LIVE));
+    REQUIRE(page_faults() - before < LIVE / (size_t)getpagesize() / 2);
+}
+
+SCENARIO(program_maps_memory_itself)
+{
+    free(touched(LIVE));
+    (void)map_touched(LIVE);
+    require_peak_of(LIVE);
+}
+
+/* No call tells the shim of these pages. The pauses let the thread see each step. */
+SCENARIO(program_touches_what_it_mapped_earlier)
+{
+    char *const reserved =
+        mmap(NULL, LIVE, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
+    REQUIRE(reserved != MAP_FAILED);
+    free(touched(LIVE));
+    sleep_for(1500 * MILLISECOND);
+    REQUIRE(rss_bytes() > LIVE);
+    for (size_t done = 0; done < LIVE; done += 8 * MIB) {
+        memset(reserved + done, 1, 8 * MIB);
+        REQUIRE(EVENTUALLY(rss_bytes() < LIVE + 12 * MIB));
+    }
+}
+
+/* The untouched block is the better fit, but has no pages to give. */
+SCENARIO(untouched_block_is_freed_too)
+{
+    void *const untouched = malloc(LIVE);
+    free(touched(LIVE + 32 * MIB));
+    free(untouched);
+    free(touched(LIVE));
+    require_peak_of(LIVE + 32 * MIB);
+}
+
+/* jemalloc rounds each of the second blocks up to the size of the first. */
+SCENARIO(blocks_are_rounded_up)
+{
+    spike_in(2 * LIVE, 10 * MIB);
+    spike_in(2 * LIVE, 8 * MIB + 4 * KIB);
+    require_peak_of(2 * LIVE);
+}

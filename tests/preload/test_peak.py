@@ -1,0 +1,114 @@
+"""Freed pages never raise the peak, and moving them loses no byte."""
+import sys
+
+from harness import MIB, NO_DECAY, ShimTest
+
+READ = """
+import resource, sys
+data = sys.stdin.buffer.read()
+print(len(data), resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024)
+"""
+
+
+class Peak(ShimTest):
+    def test_a_buffer_that_grows_by_realloc(self):
+        self.scenario("buffer_grows")
+
+    def test_it_grows_by_copying_when_mremap_is_ruled_out(self):
+        self.scenario("buffer_grows", background="off", rss_threshold="off", system_pressure="off")
+
+    def test_growing_it_again_takes_no_page_faults(self):
+        self.scenario("growing_again_takes_no_faults")
+
+    def test_python_reads_a_pipe_as_it_does_under_glibc(self):
+        command = ["sh", "-c", 'head -c 150000000 /dev/zero | "$0" -c "$1"', sys.executable, READ]
+        size, plain = map(int, self.execute(command, preload="").stdout.split())
+        same_size, peak = map(int, self.execute(command).stdout.split())
+        self.assertEqual(same_size, size)
+        self.assertLess(peak, 1.1 * plain + 16 * MIB)
+
+    def test_threads_that_take_turns(self):
+        for kind in ("buffers", "small_blocks"):
+            with self.subTest(kind):
+                self.scenario(f"threads_take_turns_with_{kind}",
+                              variables={"MALLOC_CONF": "narenas:8"})
+
+    def test_changes_of_phase(self):
+        self.scenario("phases_change")
+
+    def test_a_buffer_gets_the_pages_of_small_blocks(self):
+        self.scenario("small_blocks_pass_their_pages_to_a_buffer")
+
+    def test_memory_that_the_program_maps_itself(self):
+        self.scenario("program_maps_memory_itself")
+
+    def test_memory_that_it_mapped_earlier(self):
+        self.scenario("program_touches_what_it_mapped_earlier", **NO_DECAY)
+
+    def test_a_block_that_was_never_touched_does_not_pass_for_kept_pages(self):
+        self.scenario("untouched_block_is_freed_too")
+
+    def test_rounding_a_size_up_strands_no_pages(self):
+        self.scenario("blocks_are_rounded_up")
+
+
+class LargeBlocks(ShimTest):
+    def test_they_keep_their_bytes_among_threads_and_forks(self):
+        for settings in ({}, {"offer_after": "10ms", "heap_idle": "40ms", "rss_threshold": "96M"}):
+            with self.subTest(**settings):
+                self.scenario("blocks_keep_their_bytes_among_threads_and_forks", **settings)
+
+    def test_they_keep_them_whatever_jemallocs_options(self):
+        for options in ("junk:true", "zero:true", "retain:false"):
+            with self.subTest(options):
+                result = self.scenario("blocks_keep_their_bytes_among_threads_and_forks",
+                                       variables={"MALLOC_CONF": options})
+                self.assertEqual(result.stderr, "")
+
+    def test_mprotect_madvise_mlock_and_mmap_end_with_the_block(self):
+        self.scenario("changes_to_a_block_end_with_it")
+
+    def test_one_that_a_raw_system_call_has_split_can_grow(self):
+        self.scenario("block_that_is_split_behind_the_shims_back_grows")
+
+    def test_asking_for_huge_pages_does_not_stop_their_reuse(self):
+        self.scenario("huge_page_advice_does_not_cost_a_block_its_pages")
+
+    def test_jemallocs_own_calls_take_them(self):
+        self.scenario("jemallocs_own_calls_take_large_blocks")
+
+    def test_a_thread_that_is_bound_to_an_arena_gets_them_there(self):
+        self.scenario("thread_that_is_bound_to_an_arena_gets_its_blocks_there")
+
+    def test_a_program_can_change_the_decay_of_every_arena(self):
+        self.scenario("program_changes_every_arena")
+
+    def test_a_thread_that_only_frees(self):
+        self.scenario("thread_only_frees")
+
+    def test_kept_pages_give_way_under_an_address_limit(self):
+        self.scenario("kept_pages_give_way_under_an_address_limit")
+
+
+class Unwatched(ShimTest):
+    def test_a_child_returns_what_it_frees_of_its_parents(self):
+        self.scenario("child_frees_what_its_parent_loaded")
+        self.scenario("child_frees_what_its_parent_loaded", rss_threshold="16M", **NO_DECAY)
+
+    def test_a_child_does_not_keep_its_parents_freed_pages(self):
+        self.scenario("child_does_not_keep_its_parents_freed_pages", **NO_DECAY)
+
+    def test_a_small_heap_returns_what_it_frees(self):
+        self.scenario("small_heap_returns_what_it_frees")
+
+    def test_but_keeps_what_it_needs_again_and_again(self):
+        self.scenario("small_heap_keeps_what_it_needs_again_and_again")
+
+    def test_a_large_heap_with_no_thread_returns_what_it_frees(self):
+        self.scenario("large_heap_returns_what_it_frees", background="off")
+
+    def test_idle_threads_hold_little(self):
+        for blocks in ("a_few", "many"):
+            with self.subTest(blocks):
+                self.scenario(f"threads_go_idle_after_using_{blocks}_blocks",
+                              variables={"MALLOC_CONF": "narenas:8"})
