@@ -1,9 +1,8 @@
 /*
  * Runs of whole pages, for regions.
  *
- * They are cut from slabs that come from the page arena, up to 64 of one size to a slab. Asking
- * jemalloc for each would cost 128 bytes of its metadata a region, and put a page of padding
- * between large neighbours, which could then not be dropped in one call.
+ * They are cut from slabs that come from arena.h, up to 64 of one size to a slab. Asking for each
+ * would cost a system call and perhaps a mapping, and neighbours could not be dropped in one call.
  *
  * Any thread may call, under any lock but those of arena.h and meta.h. Nothing here reclaims.
  */
