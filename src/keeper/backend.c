@@ -46,3 +46,12 @@ void backend_start(void)
     const volatile size_t rounded = nallocx(1, 0);
     (void)rounded;
 }
+
+/* jemalloc 5.3.0 has no control that reads these. */
+HIDDEN __attribute__((weak)) extern size_t je_opt_san_guard_small, je_opt_san_guard_large;
+
+bool backend_has_guards(void)
+{
+    return (&je_opt_san_guard_small && je_opt_san_guard_small > 0) ||
+           (&je_opt_san_guard_large && je_opt_san_guard_large > 0);
+}

@@ -1,12 +1,13 @@
 /*
  * The shim's own jemalloc. It is linked in, since the shared one loads libstdc++ into every
  * process, which doubles the time to start a small one. The build puts `jemalloc_` before the name
- * of each function that the shim wraps. The others, such as mallctl, are exported as they are, so
+ * of each function that the shim wraps. The others, such as nallocx, are exported as they are, so
  * a program that links the shared jemalloc still has one heap.
  */
 #ifndef KEEPER_BACKEND_H
 #define KEEPER_BACKEND_H
 
+#include <stdbool.h>
 #include <stddef.h>
 
 #define EXPORT __attribute__((visibility("default")))
@@ -20,8 +21,15 @@ HIDDEN void *jemalloc_mallocx(size_t size, int flags);
 HIDDEN void *jemalloc_rallocx(void *ptr, size_t size, int flags);
 HIDDEN void jemalloc_dallocx(void *ptr, int flags);
 HIDDEN void jemalloc_sdallocx(void *ptr, size_t size, int flags);
+HIDDEN int jemalloc_mallctl(const char *name, void *old, size_t *old_size, void *value,
+                            size_t size);
+HIDDEN int jemalloc_mallctlbymib(const size_t *key, size_t length, void *old, size_t *old_size,
+                                 void *value, size_t size);
 
 /* Chooses jemalloc's options, and has it read them. */
 void backend_start(void);
+
+/* Whether the user has asked for guard pages, which work only with jemalloc's own hooks. */
+bool backend_has_guards(void);
 
 #endif

@@ -6,7 +6,6 @@
 #include "heap/mallctl.h"
 #include "keeper/backend.h"
 
-/* One that was busy at a fork stays so in the child, which is just as well: it was half changed. */
 struct shared_cache {
     _Alignas(64) atomic_bool busy;
     bool exists;
@@ -59,14 +58,28 @@ void crowd_free(void *ptr, size_t size)
 }
 
 /* jemalloc makes a flushed cache anew at its next use, and aborts if it cannot. */
-void crowd_flush(void)
+void crowd_flush(bool wait)
 {
     for (struct shared_cache *cache = caches; cache < caches + COUNT_OF(caches); cache++) {
-        if (!take(cache))
+        bool taken;
+        while (!(taken = take(cache)) && wait)
+            sched_yield();
+        if (!taken)
             continue;
         if (cache->exists)
             (void)mallctl("tcache.destroy", NULL, NULL, &cache->index, sizeof cache->index);
         cache->exists = false;
         give_back(cache);
+    }
+}
+
+/* One that was in use is half changed, and is abandoned. */
+void crowd_after_fork(void)
+{
+    for (struct shared_cache *cache = caches; cache < caches + COUNT_OF(caches); cache++) {
+        if (atomic_load(&cache->busy)) {
+            cache->exists = false;
+            give_back(cache);
+        }
     }
 }

@@ -5,11 +5,12 @@
  * comes to a quarter of a megabyte. Without any cache such a block costs ten times as much. So in a
  * crowd they go through a cache for each processor instead, which any thread can empty.
  *
- * Any thread may call. None of these waits.
+ * Any thread may call.
  */
 #ifndef KEEPER_CROWD_H
 #define KEEPER_CROWD_H
 
+#include <stdbool.h>
 #include <stddef.h>
 
 #include "os/numbers.h"
@@ -22,7 +23,11 @@
 void *crowd_allocate(size_t size, int flags);
 void crowd_free(void *ptr, size_t size);
 
-/* Empties the caches that are not in use at this moment. */
-void crowd_flush(void);
+/* Empties the caches. One that is in use is passed over, or waited for if the caller will `wait`.
+ */
+void crowd_flush(bool wait);
+
+/* In the child of a fork. */
+void crowd_after_fork(void);
 
 #endif

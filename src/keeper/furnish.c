@@ -7,8 +7,11 @@
 /* Smaller pieces are left to be dropped, which keeps the pool from crumbling. */
 #define LEAST_MOVE (128 * KIB)
 #define MOST_MOVES 64
-/* A block may have this share of its size in pages beyond the end that was asked for. */
-#define SURPLUS_SHARE 32
+#define LEAST_MOVE_OUT (64 * KIB)
+/* jemalloc rounds a size up by as much as a quarter. All blocks together may have so many pages in
+ * those parts, and this share of their size besides. */
+#define SPARE_BYTES (4 * MIB)
+#define SPARE_SHARE 32
 
 /* The bytes with pages in a range that begins in the piece at `index`, or before it. */
 static size_t bytes_with_pages(size_t index, uintptr_t start, uintptr_t end)
@@ -44,10 +47,9 @@ char *furnish_find_place(const struct order *order)
 {
     uintptr_t best = 0;
     size_t best_pages = 0, best_size = 0;
-    for (size_t first = 0, end; first < piece_count; first = end) {
-        end = pieces[first].kept ? run_end(first) : first + 1;
-        if (!pieces[first].kept)
-            continue;
+    for (size_t first = pieces_next_kept(0), end; first < piece_count;
+         first = pieces_next_kept(end)) {
+        end = run_end(first);
         const uintptr_t start = round_up((uintptr_t)pieces[first].start, order->alignment);
         const size_t size = saturating_sub((uintptr_t)piece_end(&pieces[end - 1]), start);
         if (size < order->size)
@@ -67,8 +69,9 @@ char *furnish_find_place(const struct order *order)
 static const struct piece *choose_source(size_t gap, size_t least)
 {
     const struct piece *best = NULL;
-    for (const struct piece *piece = pieces; piece < pieces + piece_count; piece++) {
-        if (!piece->kept || !piece_has_pages(piece) || piece->size < least)
+    EACH_KEPT (index) {
+        const struct piece *const piece = &pieces[index];
+        if (!piece_has_pages(piece) || piece->size < least)
             continue;
         if (!best || (best->size < gap ? piece->size > best->size
                                        : piece->size >= gap && piece->size < best->size))
@@ -111,46 +114,57 @@ static void fill(char *start, char *end)
     }
 }
 
-/* jemalloc rounds a size up by as much as a quarter. Pages there would be of use to nobody. */
 static void move_out(char *start, char *end)
 {
     for (char *at = start; at < end && pieces_have_room();) {
         const struct piece whole = pieces[pieces_find(at)];
         const size_t size = min_u64((size_t)(piece_end(&whole) - at), (size_t)(end - at));
-        const bool is_resident = whole.content == CONTENT_WARM || whole.content == CONTENT_OFFERED;
-        char *const to = is_resident ? kernel_move(at, size, NULL, SOURCE_EMPTIED) : NULL;
+        char *const to =
+            piece_has_pages(&whole) ? kernel_move(at, size, NULL, SOURCE_EMPTIED) : NULL;
         if (to) {
             pieces[pieces_isolate(at, size).first].content = CONTENT_EMPTY;
-            struct piece *const spare = pieces_add(to, size, whole.content);
-            spare->kept = true;
-            spare->huge = whole.huge;
-            spare->freed_at = whole.freed_at;
+            struct piece *const moved = pieces_add(to, size, whole.content);
+            moved->huge = whole.huge;
+            moved->freed_at = whole.freed_at;
+            pieces_set_role((size_t)(moved - pieces), ROLE_KEPT);
         }
         at += size;
     }
+}
+
+/* One growing buffer may go beyond the bound, since it will soon use what it is given. */
+static void move_pages(char *from, char *to, char *end, bool will_grow)
+{
+    const size_t spare = bytes_with_pages(pieces_find(to), (uintptr_t)to, (uintptr_t)end);
+    const bool can_spare = pieces_spare_bytes() + (will_grow ? 0 : spare) <=
+                           SPARE_BYTES + pieces_live_bytes() / SPARE_SHARE;
+    if (!can_spare && spare >= LEAST_MOVE_OUT)
+        move_out(to, end);
+    fill(from, will_grow && can_spare ? end : to);
 }
 
 void furnish(char *start, struct order *order)
 {
     struct piece_range range = pieces_isolate(start, order->size);
     for (size_t i = range.first; i < range.end; i++)
-        pieces[i].kept = false;
+        pieces_set_role(i, ROLE_USED);
 
     char *const from = start + order->fill_from, *const to = start + order->fill_to;
-    char *const end = start + order->size;
-    if (order->may_move) {
-        if (bytes_with_pages(range.first, (uintptr_t)to, (uintptr_t)end) >
-            max_u64(LEAST_MOVE, order->fill_to / SURPLUS_SHARE))
-            move_out(to, end);
-        fill(from, to);
-    }
+    if (order->may_move)
+        move_pages(from, to, start + order->size, order->will_grow);
 
+    (void)pieces_isolate(start, order->fill_to);
     range = pieces_isolate(start, order->size);
     order->reused = bytes_with_pages(range.first, (uintptr_t)from, (uintptr_t)to);
-    for (struct piece *piece = &pieces[range.first]; piece < &pieces[range.end]; piece++) {
+    for (size_t i = range.first; i < range.end; i++) {
+        struct piece *const piece = &pieces[i];
+        const bool is_spare = piece->start >= to && order->fill_to > 0;
         if (piece_has_pages(piece))
             order->zeros_from = (size_t)(piece_end(piece) - start);
-        if (piece->content != CONTENT_WARM)
+        if (piece->content == CONTENT_OFFERED || (piece->content == CONTENT_EMPTY && !is_spare))
             piece->content = CONTENT_UNSURE;
+        if (is_spare)
+            pieces_set_role(i, ROLE_SPARE);
     }
+    pieces_join(range);
 }

@@ -51,7 +51,7 @@ static THREAD_LOCAL bool holding;
 /* The debt is these bytes and the arenas' fresh ones, less those paid. It may be negative. */
 static _Atomic uint64_t other_fresh, paid;
 
-static _Atomic uint64_t learnt, most_learnt = MOST_LEARNT_FROM_SMALL;
+static _Atomic uint64_t learnt, recurring_size;
 static _Atomic uint64_t returned, returned_at; /* For want of allowance, of late. */
 
 static bool enter(bool wait)
@@ -78,7 +78,7 @@ void keeper_manage(void)
     keeper_start();
     if (keeper_is_managing() || !enter(true))
         return;
-    if (!keeper_is_managing() && arenas_start()) {
+    if (!keeper_is_managing() && arenas_start() && !backend_has_guards()) {
         extent_hooks_t *defaults;
         const unsigned index = mallctl_create_arena(&defaults);
         if (index != 0 && arenas_prepare(defaults)) {
@@ -113,6 +113,16 @@ static uint64_t beyond_slack(const struct arena_totals *totals)
     return saturating_sub(pool_kept() + totals->surplus, SLACK + totals->active / SLACK_SHARE);
 }
 
+uint64_t keeper_recurring_size(void)
+{
+    return atomic_load(&recurring_size);
+}
+
+static uint64_t most_learnt(void)
+{
+    return max_u64(MOST_LEARNT_FROM_SMALL, 2 * keeper_recurring_size());
+}
+
 static void learn(uint64_t fresh)
 {
     if (atomic_load(&returned) == 0)
@@ -120,7 +130,7 @@ static void learn(uint64_t fresh)
     const bool recent = clock_coarse() - atomic_load(&returned_at) < REGRET_LASTS;
     const uint64_t regretted = recent ? min_u64(atomic_load(&returned), fresh) : 0;
     atomic_store(&returned, recent ? saturating_sub(atomic_load(&returned), regretted) : 0);
-    atomic_store(&learnt, min_u64(atomic_load(&learnt) + regretted, atomic_load(&most_learnt)));
+    atomic_store(&learnt, min_u64(atomic_load(&learnt) + regretted, most_learnt()));
 }
 
 /*
@@ -190,7 +200,7 @@ static void note_returned(uint64_t bytes)
 {
     if (bytes == 0)
         return;
-    atomic_store(&returned, min_u64(atomic_load(&returned) + bytes, atomic_load(&most_learnt)));
+    atomic_store(&returned, min_u64(atomic_load(&returned) + bytes, most_learnt()));
     atomic_store(&returned_at, clock_coarse());
 }
 
@@ -220,6 +230,11 @@ static void keep_to(uint64_t allowance)
     leave();
 }
 
+bool keeper_has_excess(void)
+{
+    return excess_over(purgeable_shim_terms().allowance) > 0;
+}
+
 /* What was taken before these frees must not be paid for with what comes after them. */
 void keeper_after_frees(void)
 {
@@ -229,8 +244,8 @@ void keeper_after_frees(void)
 
 void keeper_after_large_free(size_t size)
 {
-    if (size <= LARGEST_BLOCK_LEARNT_FROM && 2 * size > atomic_load(&most_learnt))
-        atomic_store(&most_learnt, 2 * size);
+    if (size <= LARGEST_BLOCK_LEARNT_FROM && size > keeper_recurring_size())
+        atomic_store(&recurring_size, size);
     const uint64_t shed = pool_shed(excess_over(purgeable_shim_terms().allowance));
     if (size <= LARGEST_BLOCK_LEARNT_FROM)
         note_returned(shed);
@@ -240,7 +255,7 @@ void keeper_purge(void)
 {
     if (!enter(true))
         return;
-    crowd_flush();
+    crowd_flush(false);
     arenas_purge();
     (void)mallctl_arena(MALLCTL_ARENAS_ALL, "purge", NULL, 0);
     pool_sweep(0, NEVER);
@@ -315,6 +330,7 @@ static void after_fork_in_child(void)
     pool_fork(FORK_CHILD);
     pthread_mutex_unlock(&lock);
     meter_after_fork();
+    crowd_after_fork();
     atomic_store(&learnt, 0);
     keep_to(ALLOWANCE_LIKE_GLIBCS);
     atomic_store(&returned, 0);

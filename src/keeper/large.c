@@ -12,8 +12,8 @@
 #include "keeper/kernel.h"
 #include "keeper/pool.h"
 
-/* Larger zeroed blocks get fresh pages, as under glibc, since they are often left sparse. */
-#define MOST_CLEARED (32 * MIB)
+/* The pool hears of a block's growth within its size in such steps. */
+#define GROWTH_STEP (256 * KIB)
 /* A page table covers this much. Mappings that are aligned to it move a table at a time. */
 #define TABLE_BYTES (2 * MIB)
 /* What cannot be moved is copied and dropped in such steps, so that it is never there twice. */
@@ -23,12 +23,13 @@
 struct request {
     struct order order; /* jemalloc gives its size and alignment. */
     char *in_place;     /* A block that is changing its size, and must not go to the pool. */
+    bool is_probe;      /* It only notes that it has reached the hook. */
 };
 
 static atomic_uint arena; /* 0 until it is ready. The rest is written before. */
 static extent_hooks_t hooks, *default_hooks;
-static size_t thread_arena_key[2];
-static bool is_filled;        /* It writes to blocks as they are allocated or freed. */
+static size_t thread_arena_key[2], dirty_key[3], muzzy_key[3], oversize_key[3];
+static bool may_forget;       /* Freeing a block and allocating it again would leave it as it is. */
 static atomic_size_t padding; /* What jemalloc adds to every block, once it has made one. */
 static THREAD_LOCAL struct request *request;
 
@@ -43,6 +44,30 @@ static char *map(size_t size, size_t alignment, unsigned index)
                : default_hooks->alloc(default_hooks, NULL, size, alignment, &zero, &commit, index);
 }
 
+static bool is_zero(const char *start, size_t size)
+{
+    return start[0] == 0 && memcmp(start, start + 1, size - 1) == 0;
+}
+
+/* Copies, or clears if `from` is NULL. Zeros are not written over zeros, so a page that has never
+ * been touched stays so. */
+static void write_sparsely(char *to, const char *from, size_t size)
+{
+    const size_t page = (size_t)getpagesize();
+    for (size_t done = 0, step; done < size; done += step) {
+        step = min_u64(page - (uintptr_t)(to + done) % page, size - done);
+        if (from && !is_zero(from + done, step))
+            memcpy(to + done, from + done, step);
+        else if (!is_zero(to + done, step))
+            memset(to + done, 0, step);
+    }
+}
+
+void large_clear(char *start, size_t size)
+{
+    write_sparsely(start, NULL, size);
+}
+
 /* NOLINTBEGIN(readability-non-const-parameter): the type is jemalloc's. */
 static void *on_alloc(extent_hooks_t *self, void *address, size_t size, size_t alignment,
                       bool *zero, bool *commit, unsigned index)
@@ -54,13 +79,15 @@ static void *on_alloc(extent_hooks_t *self, void *address, size_t size, size_t a
         return request->in_place;
     struct order unasked = {0}, *const order = request ? &request->order : &unasked;
     order->size = size;
+    if (request && request->is_probe)
+        return NULL;
     order->alignment = alignment;
     order->fill_to = min_u64(order->fill_to, size);
     char *start = order->fill_from == 0 && order->fill_to > 0 ? pool_claim(order) : NULL;
     if (!start && (start = map(size, alignment, index)))
         pool_enter(start, order);
     if (start && *zero)
-        memset(start, 0, order->zeros_from);
+        large_clear(start, order->zeros_from);
     return start;
 }
 /* NOLINTEND(readability-non-const-parameter) */
@@ -78,17 +105,35 @@ static bool on_dalloc(extent_hooks_t *self, void *address, size_t size, bool com
     return false;
 }
 
+static bool find_key(const char *name, unsigned index, size_t key[3])
+{
+    const bool found = mallctlnametomib(name, key, &(size_t){3}) == 0;
+    key[1] = index;
+    return found;
+}
+
+/* Each of them is a word wide. */
+static bool read_key(const size_t key[3], void *value)
+{
+    return mallctlbymib(key, 3, value, &(size_t){sizeof(size_t)}, NULL, 0) == 0;
+}
+
 void large_prepare(unsigned index, extent_hooks_t *defaults)
 {
     size_t oversize;
     if (!mallctl_read("opt.oversize_threshold", &oversize, sizeof oversize) || oversize != 0 ||
         mallctlnametomib("thread.arena", thread_arena_key, &(size_t){COUNT_OF(thread_arena_key)}))
         return;
-    bool zeroed = true;
+    bool zeroed = true, retains = false;
     const char *junk = "";
     (void)mallctl_read("opt.zero", &zeroed, sizeof zeroed);
     (void)mallctl_read("opt.junk", &junk, sizeof(const char *));
-    is_filled = zeroed || strcmp(junk, "false") != 0;
+    (void)mallctl_read("opt.retain", &retains, sizeof retains);
+    /* Without `retain`, jemalloc may merge a block with its neighbour. */
+    may_forget = retains && !zeroed && strcmp(junk, "false") == 0 &&
+                 find_key("arena.0.dirty_decay_ms", index, dirty_key) &&
+                 find_key("arena.0.muzzy_decay_ms", index, muzzy_key) &&
+                 find_key("arena.0.oversize_threshold", index, oversize_key);
     default_hooks = defaults;
     hooks = extent_hooks_from(defaults);
     hooks.alloc = on_alloc;
@@ -127,9 +172,9 @@ static void prepare(struct order *order)
 }
 
 /* `touched` is how much of what was ordered the program may be expected to use. */
-static struct large_block pay(void *start, const struct order *order, size_t touched)
+static struct large_block pay(void *start, size_t reused, size_t touched)
 {
-    const size_t fresh = start ? saturating_sub(touched, order->reused) : 0;
+    const size_t fresh = start ? saturating_sub(touched, reused) : 0;
     keeper_pay(fresh);
     return (struct large_block){start, fresh};
 }
@@ -143,26 +188,34 @@ static struct large_block obtain(size_t size, int flags, struct order order, siz
     request = NULL;
     if (start && asked.order.size > 0 && atomic_load(&padding) == 0)
         atomic_store(&padding, asked.order.size - sallocx(start, 0));
-    return pay(start, &asked.order, touched);
+    return pay(start, asked.order.reused, touched);
 }
 
+/* A zeroed block is often left sparse, so it gets used pages only where glibc would give them. */
 struct large_block large_allocate(size_t size, size_t alignment, bool zeroed)
 {
-    const struct order order = {.fill_to = zeroed && size > MOST_CLEARED ? 0 : whole_pages(size)};
+    const bool wants_pages = !zeroed || size <= keeper_recurring_size();
+    const struct order order = {.fill_to = wants_pages ? whole_pages(size) : 0};
     return obtain(size, arena_flags(alignment) | (zeroed ? MALLOCX_ZERO : 0), order, size);
 }
 
-/* A program that walks all arenas may have changed this one, so that a free no longer reaches the
- * hook at once. */
-static bool is_passthrough(void)
+/*
+ * Whether this thread's calls reach the hooks at once. A program that walks all arenas may have
+ * changed this one. And jemalloc ignores the choice of arena inside a hook, and in a thread's last
+ * destructors.
+ */
+static bool reaches_hooks(void)
 {
-    const unsigned index = atomic_load(&arena);
+    struct request probe = {.is_probe = true};
+    request = &probe;
+    void *const stray = jemalloc_mallocx(LARGE_BYTES, arena_flags(0));
+    request = NULL;
+    if (stray)
+        jemalloc_dallocx(stray, MALLOCX_TCACHE_NONE);
     ssize_t dirty, muzzy;
     size_t oversize;
-    return mallctl_hooks(index) == &hooks &&
-           mallctl_read_at("arena", index, "dirty_decay_ms", &dirty, sizeof dirty) && dirty == 0 &&
-           mallctl_read_at("arena", index, "muzzy_decay_ms", &muzzy, sizeof muzzy) && muzzy == 0 &&
-           mallctl_read_at("arena", index, "oversize_threshold", &oversize, sizeof oversize) &&
+    return !stray && probe.order.size > 0 && read_key(dirty_key, &dirty) && dirty == 0 &&
+           read_key(muzzy_key, &muzzy) && muzzy == 0 && read_key(oversize_key, &oversize) &&
            oversize <= LARGE_BYTES;
 }
 
@@ -183,18 +236,18 @@ static bool resize_record(char *start, size_t old_size, size_t size)
     return resized;
 }
 
-static struct large_block extend(char *start, size_t old_size, size_t size)
+static struct large_block extend(char *start, size_t old_size, size_t size, size_t rounded)
 {
-    const size_t extra = size - old_size;
+    const size_t extra = rounded - old_size, used = whole_pages(size) - old_size;
     char *const end = start + old_size + atomic_load(&padding);
-    struct order order = {.size = extra, .fill_to = extra, .will_grow = true};
-    if (is_filled || !is_passthrough())
+    struct order order = {.size = extra, .fill_to = used, .will_grow = true};
+    if (!may_forget || !reaches_hooks())
         return (struct large_block){0};
     prepare(&order);
     if (!pool_claim_at(end, &order))
         return (struct large_block){0};
-    if (resize_record(start, old_size, size))
-        return pay(start, &order, extra);
+    if (resize_record(start, old_size, rounded))
+        return pay(start, order.reused, used);
     pool_give(end, extra, false);
     return (struct large_block){0};
 }
@@ -206,7 +259,7 @@ static void transfer(char *from, char *to, size_t size)
     for (size_t done = 0; done < size;) {
         done += may_move ? pool_move(from + done, to + done, size - done) : 0;
         const size_t step = min_u64(size - done, COPY_STEP);
-        memcpy(to + done, from + done, step);
+        write_sparsely(to + done, from + done, step);
         if (step > 0)
             (void)kernel_madvise(from + done, step, MADV_DONTNEED);
         done += step;
@@ -214,26 +267,46 @@ static void transfer(char *from, char *to, size_t size)
     pool_disown(from, size);
 }
 
-/* A buffer that is growing will go on into the size that jemalloc has rounded it up to. */
 struct large_block large_grow(void *old, size_t old_size, size_t size)
 {
-    const bool is_movable = old_size >= LARGE_BYTES && pool_has_block(old);
     const size_t rounded = nallocx(size, 0);
     if (rounded == 0)
         return (struct large_block){0};
+    const bool is_movable = old_size >= LARGE_BYTES && pool_has_block(old);
+    const size_t in_old = is_movable ? large_note_use(old, old_size, old_size) : 0;
     struct large_block block =
-        is_movable ? extend(old, old_size, rounded) : (struct large_block){0};
-    if (block.start)
-        return block;
-    const struct order order = {
-        .fill_from = is_movable ? old_size : 0, .fill_to = rounded, .will_grow = true};
-    block = obtain(size, arena_flags(0), order, rounded - order.fill_from);
-    if (!block.start)
-        return block;
-    if (is_movable)
-        transfer(old, block.start, old_size);
-    else
-        memcpy(block.start, old, old_size);
-    jemalloc_free(old);
+        is_movable ? extend(old, old_size, size, rounded) : (struct large_block){0};
+    if (!block.start) {
+        const struct order order = {.fill_from = is_movable ? old_size : 0,
+                                    .fill_to = whole_pages(size),
+                                    .will_grow = true};
+        block = obtain(size, arena_flags(0), order, size - order.fill_from);
+        if (!block.start)
+            return block;
+        if (is_movable && pool_has_block(block.start))
+            transfer(old, block.start, old_size);
+        else
+            write_sparsely(block.start, old, old_size);
+        jemalloc_free(old);
+    }
+    block.fresh += in_old;
     return block;
+}
+
+size_t large_note_use(void *block, size_t used, size_t size)
+{
+    static THREAD_LOCAL struct {
+        const void *block;
+        size_t used, noted, size;
+    } last;
+    const bool is_growing = block == last.block && size == last.size && used >= last.used;
+    last.used = used;
+    if (is_growing && used <= last.noted)
+        return 0;
+    last.block = block;
+    last.size = size;
+    last.noted = min_u64(whole_pages(used) + (is_growing ? GROWTH_STEP : 0), size);
+    const size_t fresh = pool_note_use(block, last.noted, size);
+    keeper_pay(fresh);
+    return fresh;
 }

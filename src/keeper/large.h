@@ -32,4 +32,13 @@ struct large_block large_allocate(size_t size, size_t alignment, bool zeroed);
 /* Replaces any block of jemalloc's with a larger one. On failure the old one is untouched. */
 struct large_block large_grow(void *old, size_t old_size, size_t size);
 
+/*
+ * Says that realloc has left a block of `size` where it is, for a program that uses so much of it.
+ * Returns the bytes that will be new to RSS.
+ */
+size_t large_note_use(void *block, size_t used, size_t size);
+
+/* Zeroes a range, but does not write to a page that reads so, and may never have been touched. */
+void large_clear(char *start, size_t size);
+
 #endif

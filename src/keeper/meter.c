@@ -22,9 +22,11 @@
 
 /*
  * glibc frees a few blocks on a thread after its destructors have run, and jemalloc would crash if
- * that were the first it heard of the thread. So one that only frees does not join at once.
+ * that were the first it heard of the thread. So one that only frees joins only if it must, and not
+ * at once. A block that starts on a page may be a big one, and counts for more.
  */
 #define FREES_BEFORE_JOINING 64
+#define PAGE_ALIGNED_WEIGHT 16
 
 /* A thread that has had no middling block for this many frees goes back to the fast path. */
 #define FREES_SORTED 256
@@ -132,11 +134,18 @@ enum route meter_report(size_t size, bool may_divert)
     return ROUTE_CROWD;
 }
 
-void meter_report_free(void)
+static bool must_join_to_free(const void *ptr)
 {
-    if (*meter.freed < meter.next_look ||
-        (!meter.allocated &&
-         (!keeper_is_managing() || ++meter.frees_before_joining < FREES_BEFORE_JOINING)))
+    meter.frees_before_joining += (uintptr_t)ptr % (4 * KIB) == 0 ? PAGE_ALIGNED_WEIGHT : 1;
+    if (meter.frees_before_joining < FREES_BEFORE_JOINING)
+        return false;
+    meter.frees_before_joining = 0;
+    return keeper_is_managing() && keeper_has_excess();
+}
+
+void meter_report_free(const void *ptr)
+{
+    if (*meter.freed < meter.next_look || (!meter.allocated && !must_join_to_free(ptr)))
         return;
     const int saved = errno;
     if (!meter.allocated)
@@ -173,7 +182,7 @@ void meter_free(void *ptr)
         free_by_size(ptr);
     else
         jemalloc_free(ptr);
-    meter_report_free();
+    meter_report_free(ptr);
 }
 
 void meter_start(void)

@@ -56,8 +56,8 @@ static inline bool meter_wants_free(void)
 /* Frees a block of jemalloc's for which meter_wants_free was true. */
 void meter_free(void *ptr);
 
-/* The same for a caller that frees the block itself. */
-void meter_report_free(void);
+/* The same for a caller that frees or resizes the block itself. */
+void meter_report_free(const void *ptr);
 
 /* Called once, as jemalloc starts. */
 void meter_start(void);

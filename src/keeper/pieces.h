@@ -28,7 +28,8 @@ struct piece {
     uint64_t freed_at;
     uint32_t mapping; /* Neighbours with the same number and `huge` are in one mapping. */
     uint8_t content;  /* enum content */
-    bool kept : 1;
+    bool kept : 1;    /* Only pieces_set_role changes these two. */
+    bool spare : 1;   /* Its block was given it, but may never use it. */
     bool huge : 1;    /* The program has asked for huge pages. */
     bool altered : 1; /* It has changed anything else, so the piece must serve no other block. */
     bool hidden : 1;  /* A fork that is under way will not copy it. */
@@ -60,6 +61,26 @@ size_t pieces_find(const char *address);
 /* Adds a live piece for a new mapping. There must be room. */
 struct piece *pieces_add(char *start, size_t size, enum content content);
 
+enum role {
+    ROLE_USED,
+    ROLE_SPARE,
+    ROLE_KEPT
+};
+
+/* A spare piece's content must not change to or from CONTENT_EMPTY. */
+void pieces_set_role(size_t index, enum role role);
+
+/* The first kept piece from `index` on, or `piece_count`. It does not visit the live ones. */
+size_t pieces_next_kept(size_t index);
+
+#define EACH_KEPT(index)                                                                           \
+    for (size_t index = pieces_next_kept(0); (index) < piece_count;                                \
+         (index) = pieces_next_kept((index) + 1))
+
+/* The bytes of all live pieces, and of the spare ones that have pages. */
+uint64_t pieces_live_bytes(void);
+uint64_t pieces_spare_bytes(void);
+
 /* Says that a piece now has a mapping of its own. */
 void pieces_renumber(struct piece *piece);
 
@@ -74,12 +95,14 @@ void pieces_unmap(size_t index);
  */
 struct piece_range pieces_isolate(char *start, size_t size);
 
+/* Joins the neighbours in a range that are alike. */
+void pieces_join(struct piece_range range);
+
 struct piece_totals {
     uint64_t kept[CONTENT_KINDS];
-    uint64_t live;
 };
 
-/* Joins the neighbours that are alike, and adds all up. */
+/* Joins the kept neighbours that are alike, and adds them up. */
 struct piece_totals pieces_tidy(void);
 
 #endif

@@ -14,6 +14,7 @@
 #define MOST_UNSURE (8 * MIB)
 /* Addresses with no pages are kept up to this, and a quarter of the pages besides. */
 #define MOST_EMPTY (32 * MIB)
+#define LEAST_DROPPED (64 * KIB)
 #define SHED_UNIT (256 * KIB)
 /* A sweep lets go of the lock after this much. */
 #define SWEEP_UNIT (32 * MIB)
@@ -54,8 +55,8 @@ static uint64_t with_pages(const struct piece_totals *totals)
 static size_t oldest_kept(bool has_pages)
 {
     size_t oldest = piece_count;
-    for (size_t i = 0; i < piece_count; i++) {
-        if (pieces[i].kept && piece_has_pages(&pieces[i]) == has_pages &&
+    EACH_KEPT (i) {
+        if (piece_has_pages(&pieces[i]) == has_pages &&
             (oldest == piece_count || pieces[i].freed_at < pieces[oldest].freed_at))
             oldest = i;
     }
@@ -72,7 +73,7 @@ static void leave(void)
         pieces_unmap(index);
     }
     atomic_store(&kept_bytes, with_pages(&totals));
-    atomic_store(&live_bytes, totals.live);
+    atomic_store(&live_bytes, pieces_live_bytes());
     pthread_mutex_unlock(&lock);
 }
 
@@ -116,6 +117,33 @@ void pool_enter(char *start, struct order *order)
     leave();
 }
 
+size_t pool_note_use(char *start, size_t used, size_t size)
+{
+    size_t fresh = 0;
+    enter();
+    struct piece_range range = pieces_isolate(start, used);
+    for (size_t i = range.first; i < range.end; i++) {
+        pieces_set_role(i, ROLE_USED);
+        if (!piece_has_pages(&pieces[i])) {
+            pieces[i].content = CONTENT_UNSURE;
+            fresh += pieces[i].size;
+        }
+    }
+    pieces_join(range);
+    range = pieces_isolate(start + used, size - used);
+    for (size_t i = range.first; i < range.end; i++) {
+        if (pieces[i].spare)
+            continue;
+        if (pieces[i].size >= LEAST_DROPPED &&
+            kernel_madvise(pieces[i].start, pieces[i].size, MADV_DONTNEED) == 0)
+            pieces[i].content = CONTENT_EMPTY;
+        pieces_set_role(i, ROLE_SPARE);
+    }
+    pieces_join(range);
+    leave();
+    return fresh;
+}
+
 /* Drops the pages of a kept piece from `offset` on. */
 static void empty_end(size_t index, size_t offset)
 {
@@ -153,9 +181,11 @@ static size_t dense_prefix(const char *start, size_t size)
 /* Untouched pages that passed for resident would be reused while the real ones sat idle. */
 static void make_sure(void)
 {
-    for (size_t i = piece_count; i-- > 0;) {
-        if (!pieces[i].kept || pieces[i].content != CONTENT_UNSURE)
+    for (size_t i = pieces_next_kept(0); i < piece_count; i = pieces_next_kept(i)) {
+        if (pieces[i].content != CONTENT_UNSURE) {
+            i++;
             continue;
+        }
         const size_t dense = dense_prefix(pieces[i].start, pieces[i].size);
         pieces[i].content = CONTENT_WARM;
         if (dense < pieces[i].size)
@@ -178,9 +208,11 @@ static void keep(char *start, size_t size, bool may_ask)
         if (gap < piece->start)
             kernel_unmap(gap, (size_t)(piece->start - gap));
         gap = piece_end(piece);
-        piece->kept = true;
         piece->freed_at = now;
-        range.first++;
+        pieces_set_role(range.first++, ROLE_KEPT);
+        /* malloc_usable_size entitles a program to the spare part too. */
+        if (!piece_has_pages(piece))
+            piece->content = CONTENT_UNSURE;
     }
     if (gap < start + size)
         kernel_unmap(gap, (size_t)(start + size - gap));
@@ -207,10 +239,11 @@ void pool_adopt(char *start, size_t size)
 static void describe_moved(char *start, size_t size, const struct piece *source)
 {
     const struct piece_range range = pieces_isolate(start, size);
-    for (struct piece *piece = &pieces[range.first]; piece < &pieces[range.end]; piece++) {
-        piece->content = source->content;
-        piece->huge = source->huge;
-        pieces_renumber(piece);
+    for (size_t i = range.first; i < range.end; i++) {
+        pieces_set_role(i, ROLE_USED);
+        pieces[i].content = piece_has_pages(source) ? source->content : CONTENT_UNSURE;
+        pieces[i].huge = source->huge;
+        pieces_renumber(&pieces[i]);
     }
 }
 
@@ -320,16 +353,15 @@ uint64_t pool_try_shed(uint64_t bytes)
 static bool is_due(const struct piece *piece, uint64_t offer_until, uint64_t drop_until)
 {
     const bool can_offer = piece->content == CONTENT_WARM || piece->content == CONTENT_UNSURE;
-    return piece->kept &&
-           (piece->freed_at <= drop_until || (can_offer && piece->freed_at <= offer_until));
+    return piece->freed_at <= drop_until || (can_offer && piece->freed_at <= offer_until);
 }
 
 /* Deals with the first part that is due from `*cursor` on, and moves the cursor past it. */
 static bool sweep_once(char **cursor, uint64_t offer_until, uint64_t drop_until)
 {
-    size_t index = pieces_find(*cursor);
+    size_t index = pieces_next_kept(pieces_find(*cursor));
     while (index < piece_count && !is_due(&pieces[index], offer_until, drop_until))
-        index++;
+        index = pieces_next_kept(index + 1);
     if (index == piece_count)
         return false;
     char *const start = pieces[index].start;

@@ -21,9 +21,9 @@
 struct order {
     size_t size;
     size_t alignment;
-    size_t fill_from, fill_to; /* The part that is to get pages. */
+    size_t fill_from, fill_to; /* The part that is to get pages. The rest, after it, is spare. */
     bool may_move;
-    bool will_grow; /* So it is best placed with kept addresses after it. */
+    bool will_grow; /* So it wants kept addresses after it, and pages in its spare part. */
 
     /* The results, which start as 0. */
     size_t reused;     /* The bytes of that part that got pages. */
@@ -38,6 +38,12 @@ bool pool_claim_at(char *start, struct order *order);
 
 /* Makes a block of a new mapping. */
 void pool_enter(char *start, struct order *order);
+
+/*
+ * Says that the program now uses `used` of a block's `size` bytes. The pages of what it has given
+ * up are dropped. Returns the bytes that it has grown into and that have no pages yet.
+ */
+size_t pool_note_use(char *start, size_t used, size_t size);
 
 /*
  * Takes a block back, or the end of one. `may_ask` lets it ask the kernel which pages were

@@ -127,15 +127,29 @@ static void *reallocate_slowly(void *ptr, size_t size, bool is_large)
     return finish(memory, saved);
 }
 
+/* A large block that is to stay large, and to take no more than it has. */
+static void *refit(void *ptr, size_t size, size_t old_size)
+{
+    const int saved = errno;
+    const size_t usable = nallocx(size, 0) == old_size ? old_size : xallocx(ptr, size, 0, 0);
+    purgeable_shim_touching(large_note_use(ptr, size, usable));
+    return finish(ptr, saved);
+}
+
 void *reallocate(void *ptr, size_t size)
 {
     /* Purgeable memory and large blocks both start on a page. */
     if ((uintptr_t)ptr % SMALLEST_PAGE == 0) {
         if (is_purgeable(ptr))
             return purgeable_realloc(ptr, size);
-        if (size < LARGE_BYTES / 2 && sallocx(ptr, 0) >= LARGE_BYTES && pool_has_block(ptr))
+        const size_t old_size = sallocx(ptr, 0);
+        if (old_size >= LARGE_BYTES && size <= old_size && size >= LARGE_BYTES / 2)
+            return refit(ptr, size, old_size);
+        if (old_size >= LARGE_BYTES && size <= old_size && pool_has_block(ptr))
             return shrink_to_small(ptr, size);
     }
+    if (meter_wants_free())
+        meter_report_free(ptr);
     if (meter_expires(size)) {
         if (size > sallocx(ptr, 0))
             return reallocate_slowly(ptr, size,
@@ -145,6 +159,19 @@ void *reallocate(void *ptr, size_t size)
     }
     void *const memory = jemalloc_realloc(ptr, size);
     return memory ? memory : reallocate_slowly(ptr, size, false);
+}
+
+void *reallocate_with(void *ptr, size_t size, int flags)
+{
+    const size_t old_size = sallocx(ptr, 0);
+    const bool may_be_large =
+        size >= LARGE_BYTES && !(flags & ARENA_FIELD) && alignment_in(flags) <= SMALLEST_PAGE;
+    if (size <= old_size || !meter_expires(size) || meter_report(size, may_be_large) != ROUTE_LARGE)
+        return jemalloc_rallocx(ptr, size, flags);
+    char *const grown = reallocate_slowly(ptr, size, true);
+    if (grown && (flags & MALLOCX_ZERO))
+        large_clear(grown + old_size, sallocx(grown, 0) - old_size);
+    return grown;
 }
 
 size_t usable_size(const void *ptr)

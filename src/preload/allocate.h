@@ -55,6 +55,9 @@ static inline void deallocate(void *ptr)
 /* `ptr` is not NULL, and `size` is not 0. It fails with ENOMEM. */
 HIDDEN void *reallocate(void *ptr, size_t size);
 
+/* As rallocx. */
+HIDDEN void *reallocate_with(void *ptr, size_t size, int flags);
+
 /* `ptr` is not NULL. */
 HIDDEN size_t usable_size(const void *ptr);
 

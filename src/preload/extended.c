@@ -1,6 +1,9 @@
 /* jemalloc's own calls, for programs that find and use them. They are metered as malloc is. */
 #include <jemalloc/jemalloc.h>
 
+#include <string.h>
+
+#include "keeper/crowd.h"
 #include "preload/allocate.h"
 
 EXPORT void *mallocx(size_t size, int flags)
@@ -12,23 +15,39 @@ EXPORT void *mallocx(size_t size, int flags)
 
 EXPORT void *rallocx(void *ptr, size_t size, int flags)
 {
-    if (flags == 0)
-        return reallocate(ptr, size);
-    if (size > sallocx(ptr, 0) && meter_expires(size))
-        (void)meter_report(size, false);
-    return jemalloc_rallocx(ptr, size, flags);
+    return flags == 0 ? reallocate(ptr, size) : reallocate_with(ptr, size, flags);
 }
 
 EXPORT void dallocx(void *ptr, int flags)
 {
     if (meter_wants_free())
-        meter_report_free();
+        meter_report_free(ptr);
     jemalloc_dallocx(ptr, flags);
 }
 
 EXPORT void sdallocx(void *ptr, size_t size, int flags)
 {
     if (meter_wants_free())
-        meter_report_free();
+        meter_report_free(ptr);
     jemalloc_sdallocx(ptr, size, flags);
+}
+
+/*
+ * A program must flush every cache that has held an arena's blocks before it resets or destroys
+ * that arena, and it does not know of the shim's. Both commands take no argument.
+ */
+EXPORT int mallctl(const char *name, void *old, size_t *old_size, void *value, size_t size)
+{
+    const char *const last = old || value ? NULL : strrchr(name, '.');
+    if (last && (strcmp(last, ".reset") == 0 || strcmp(last, ".destroy") == 0))
+        crowd_flush(true);
+    return jemalloc_mallctl(name, old, old_size, value, size);
+}
+
+EXPORT int mallctlbymib(const size_t *key, size_t length, void *old, size_t *old_size, void *value,
+                        size_t size)
+{
+    if (!old && !value && length == 3)
+        crowd_flush(true);
+    return jemalloc_mallctlbymib(key, length, old, old_size, value, size);
 }

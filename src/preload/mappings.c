@@ -4,8 +4,8 @@
  * no longer plain memory. glibc unmaps a large block when it is freed, so a program need not undo
  * a guard page or a MADV_DONTFORK first, and the next block must not inherit it.
  *
- * These may be called in a signal handler, or by another allocator that dlsym has called. So they
- * never wait, and before the constructor has run they go straight to the kernel.
+ * All but mlockall may be called in a signal handler, or by another allocator that dlsym has
+ * called. So they never wait, and before the constructor has run they go straight to the kernel.
  */
 #include <errno.h>
 #include <sys/mman.h>
@@ -76,4 +76,16 @@ EXPORT int mlock2(const void *start, size_t size, unsigned flags)
 {
     pool_note_altered((void *)start, size, ALTERED_OTHERWISE);
     return FORWARD(mlock2, NEXT_MLOCK2, start, size, flags);
+}
+
+/* Freed pages would be locked for good, or else be unlocked ones under a later block. */
+EXPORT int mlockall(int flags)
+{
+    const int saved = errno;
+    if (keeper_is_managing())
+        keeper_purge();
+    if (!(flags & MCL_CURRENT))
+        pool_note_altered(NULL, PTRDIFF_MAX, ALTERED_OTHERWISE);
+    errno = saved;
+    return FORWARD(mlockall, NEXT_MLOCKALL, flags);
 }

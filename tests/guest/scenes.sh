@@ -320,14 +320,11 @@ limit_outlives_main() {
 
 # jemalloc then commits memory by mapping it anew, which forgets that huge pages were refused.
 strict_overcommit() {
+    trap 'echo 0 >/proc/sys/vm/overcommit_memory' EXIT
     echo 2 >/proc/sys/vm/overcommit_memory
     echo 90 >/proc/sys/vm/overcommit_ratio
     start holder regions PURGEABLE_OFFER_AFTER=off LD_PRELOAD=/lib/libpurgeable-preload.so
     start heap malloc LD_PRELOAD=/lib/libpurgeable-preload.so PURGEABLE_HEAP_IDLE=100ms
-    # jemalloc has read the mode by now, and the other scenes must not meet it.
-    echo 0 >/proc/sys/vm/overcommit_memory
-    ask holder push 64
-    ask holder free
     ask holder push 64
     expect "MiB that refuse huge pages" "$(awk '$1 == "Rss:" { size = $2 }
         $1 == "VmFlags:" && / nh/ { sum += size } END { print int(sum / 1024) }' \

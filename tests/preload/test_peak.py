@@ -50,6 +50,15 @@ class Peak(ShimTest):
 
     def test_rounding_a_size_up_strands_no_pages(self):
         self.scenario("blocks_are_rounded_up")
+        for way in ("grow_to", "shrink_to", "are_made"):
+            with self.subTest(way):
+                self.scenario(f"blocks_{way}_just_over_a_size_class")
+
+    def test_calloc_touches_no_page_that_glibc_would_not(self):
+        self.scenario("zeroed_blocks_stay_sparse")
+
+    def test_a_buffer_that_grows_by_rallocx(self):
+        self.scenario("rallocx_grows_a_block_without_a_copy")
 
 
 class LargeBlocks(ShimTest):
@@ -59,7 +68,7 @@ class LargeBlocks(ShimTest):
                 self.scenario("blocks_keep_their_bytes_among_threads_and_forks", **settings)
 
     def test_they_keep_them_whatever_jemallocs_options(self):
-        for options in ("junk:true", "zero:true", "retain:false"):
+        for options in ("junk:true", "zero:true", "retain:false", "san_guard_small:1"):
             with self.subTest(options):
                 result = self.scenario("blocks_keep_their_bytes_among_threads_and_forks",
                                        variables={"MALLOC_CONF": options})
@@ -83,6 +92,18 @@ class LargeBlocks(ShimTest):
     def test_a_program_can_change_the_decay_of_every_arena(self):
         self.scenario("program_changes_every_arena")
 
+    def test_a_program_can_destroy_an_arena_however_many_threads_it_has(self):
+        self.scenario("program_destroys_an_arena_in_a_crowd")
+
+    def test_one_can_grow_in_a_thread_exit_destructor(self):
+        self.scenario("block_grows_in_a_thread_exit_destructor")
+
+    def test_moving_pages_unlocks_nothing(self):
+        self.scenario("blocks_stay_locked_under_mlockall")
+
+    def test_more_of_them_than_the_pool_can_map(self):
+        self.scenario("very_many_blocks_are_live")
+
     def test_a_thread_that_only_frees(self):
         self.scenario("thread_only_frees")
 
@@ -94,6 +115,9 @@ class Unwatched(ShimTest):
     def test_a_child_returns_what_it_frees_of_its_parents(self):
         self.scenario("child_frees_what_its_parent_loaded")
         self.scenario("child_frees_what_its_parent_loaded", rss_threshold="16M", **NO_DECAY)
+
+    def test_it_does_so_however_it_frees(self):
+        self.scenario("child_shrinks_blocks_or_frees_them_on_new_threads")
 
     def test_a_child_does_not_keep_its_parents_freed_pages(self):
         self.scenario("child_does_not_keep_its_parents_freed_pages", **NO_DECAY)

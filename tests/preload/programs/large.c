@@ -214,3 +214,103 @@ SCENARIO(kept_pages_give_way_under_an_address_limit)
     free(touched(160 * MIB));
     spike_in(128 * MIB, 64 * KIB);
 }
+
+static void grow_late(void *block)
+{
+    for (size_t size = 3 * MIB; size <= 12 * MIB; size *= 2) {
+        REQUIRE(block = realloc(block, size));
+        REQUIRE(pattern_holds(block, 2 * MIB, 7));
+    }
+    free(block);
+}
+
+static void leave_block_to_destructor(size_t unused, void *key)
+{
+    (void)unused;
+    free(touched(LARGE_HEAP));
+    void *const block = realloc(malloc(1), 2 * MIB);
+    pattern_fill(block, 2 * MIB, 7);
+    REQUIRE(pthread_setspecific(*(pthread_key_t *)key, block) == 0);
+}
+
+/* After its own destructor has run, jemalloc ignores the choice of arena. */
+SCENARIO(block_grows_in_a_thread_exit_destructor)
+{
+    pthread_key_t key;
+    REQUIRE(pthread_key_create(&key, grow_late) == 0);
+    run_threads(2, leave_block_to_destructor, &key);
+}
+
+SCENARIO(blocks_stay_locked_under_mlockall)
+{
+    start_reclaimer();
+    if (mlockall(MCL_CURRENT | MCL_FUTURE | MCL_ONFAULT) != 0)
+        skip("mlockall is not allowed");
+    void *const small = chain_of(4 * MIB, 100 * KIB), *const neighbour = touched(SIZE);
+    spike_in(2 * SIZE, 100 * KIB);
+    free(realloc(touched(SIZE), 3 * SIZE));
+    spike_in(2 * SIZE, 8 * MIB + 4 * KIB);
+    REQUIRE(status_field("VmSize") - status_field("VmLck") < 1024);
+    free(neighbour);
+    free_chain(small);
+}
+
+static void *pause_for_good(void *started)
+{
+    free(malloc(1));
+    pthread_barrier_wait(started);
+    pause();
+    return NULL;
+}
+
+/* With so many threads, middling blocks go through caches that the program cannot flush. */
+SCENARIO(program_destroys_an_arena_in_a_crowd)
+{
+    static pthread_barrier_t started;
+    REQUIRE(pthread_barrier_init(&started, NULL, 41) == 0);
+    pthread_t thread;
+    for (int i = 0; i < 40; i++)
+        REQUIRE(pthread_create(&thread, NULL, pause_for_good, &started) == 0);
+    pthread_barrier_wait(&started);
+    spike(MIB);
+
+    unsigned made;
+    char name[64];
+    REQUIRE(JEMALLOCS(mallctl)("arenas.create", &made, &(size_t){sizeof made}, NULL, 0) == 0);
+    free(touched(6 * KIB));
+    free(JEMALLOCS(mallocx)(20 * KIB, MALLOCX_ARENA(made) | MALLOCX_TCACHE_NONE));
+    snprintf(name, sizeof name, "arena.%u.destroy", made);
+    REQUIRE(JEMALLOCS(mallctl)("thread.tcache.flush", NULL, NULL, NULL, 0) == 0);
+    REQUIRE(JEMALLOCS(mallctl)(name, NULL, NULL, NULL, 0) == 0);
+    spike_in(MIB, 20 * KIB);
+}
+
+SCENARIO(rallocx_grows_a_block_without_a_copy)
+{
+    char *block = JEMALLOCS(mallocx)(MIB, MALLOCX_ZERO);
+    for (size_t size = MIB; size < 96 * MIB; size += MIB) {
+        REQUIRE(block = JEMALLOCS(rallocx)(block, size + MIB, MALLOCX_ZERO | MALLOCX_ALIGN(64)));
+        REQUIRE(is_zero(block + size, MIB));
+        memset(block + size, 1, MIB);
+    }
+    REQUIRE(peak_rss_bytes() < 112 * MIB);
+    free(block);
+}
+
+/* The pool's map has no room for them all. */
+SCENARIO(very_many_blocks_are_live)
+{
+    static char *blocks[17000];
+    for (size_t i = 0; i < COUNT_OF(blocks); i++) {
+        REQUIRE(blocks[i] = malloc(MIB));
+        pattern_fill(blocks[i], 64, i);
+    }
+    for (size_t i = 0; i < COUNT_OF(blocks); i += 23)
+        REQUIRE(blocks[i] = realloc(blocks[i], 3 * MIB));
+    for (size_t i = 0; i < COUNT_OF(blocks); i++) {
+        REQUIRE(pattern_holds(blocks[i], 64, i));
+        free(blocks[i]);
+    }
+    malloc_trim(0);
+    REQUIRE(peak_rss_bytes() < 200 * MIB && status_field("VmSize") * KIB < GIB);
+}

@@ -17,6 +17,11 @@ SCENARIO(malloc_before_the_constructor)
 {
     finish_blocks(dlsym(RTLD_DEFAULT, "plugin_blocks"));
     start_reclaimer();
+    /* The plug-in registered its fork handlers before anything had called malloc. */
+    const pid_t child = fork();
+    if (child == 0)
+        _exit(0);
+    REQUIRE(succeeds(child));
 }
 
 SCENARIO(malloc_inside_dlopen)

@@ -151,3 +151,60 @@ SCENARIO(blocks_are_rounded_up)
     spike_in(2 * LIVE, 8 * MIB + 4 * KIB);
     require_peak_of(2 * LIVE);
 }
+
+static void keep_blocks(void *(*make)(void), size_t size)
+{
+    for (size_t held = 0; held < 2 * LIVE; held += size)
+        REQUIRE(make());
+    require_peak_of(2 * LIVE);
+}
+
+#define ODD_SIZE (4 * MIB + 64 * KIB)
+
+static void *grown_after_a_free(void)
+{
+    free(touched(5 * MIB));
+    return memset(realloc(touched(2 * MIB), ODD_SIZE), 1, ODD_SIZE);
+}
+
+SCENARIO(blocks_grow_to_just_over_a_size_class)
+{
+    keep_blocks(grown_after_a_free, ODD_SIZE);
+}
+
+static void *shrunk(void)
+{
+    static size_t turn;
+    return realloc(touched(turn++ % 2 ? 5 * MIB : 8 * MIB), ODD_SIZE);
+}
+
+SCENARIO(blocks_shrink_to_just_over_a_size_class)
+{
+    keep_blocks(shrunk, ODD_SIZE);
+}
+
+static void *made_after_a_free(void)
+{
+    free(touched(5 * MIB / 4));
+    return touched(MIB + 16 * KIB);
+}
+
+SCENARIO(blocks_are_made_just_over_a_size_class)
+{
+    keep_blocks(made_after_a_free, MIB + 16 * KIB);
+}
+
+/* Neither kind of zeroed block is written, and no used page may be cleared for it. */
+SCENARIO(zeroed_blocks_stay_sparse)
+{
+    for (int round = 0; round < 50; round++) {
+        free(touched(6 * MIB));
+        REQUIRE(calloc(1, 8 * MIB));
+    }
+    malloc_trim(0);
+    for (int round = 0; round < 50; round++) {
+        free(malloc(4 * MIB));
+        REQUIRE(calloc(1, 4 * MIB));
+    }
+    REQUIRE(peak_rss_bytes() < 24 * MIB);
+}

@@ -1,5 +1,6 @@
 /* A library that allocates as it is loaded and unloaded. Its constructor runs before all others. */
 #include <malloc.h>
+#include <pthread.h>
 #include <stdlib.h>
 #include <string.h>
 #include <unistd.h>
@@ -9,8 +10,16 @@
 /* The constructor leaves these for the program to resize and free. */
 char *plugin_blocks[4];
 
+static void allocate_at_fork(void)
+{
+    free(malloc(2 * LARGE));
+    free(malloc(20000));
+}
+
 __attribute__((constructor)) static void load(void)
 {
+    if (pthread_atfork(allocate_at_fork, allocate_at_fork, allocate_at_fork) != 0)
+        abort();
     plugin_blocks[0] = malloc(LARGE);
     plugin_blocks[1] = calloc(1, 100);
     plugin_blocks[2] = realloc(malloc(1), 5000);

@@ -24,6 +24,31 @@ SCENARIO(child_frees_what_its_parent_loaded)
         require_child_returns(size);
 }
 
+static void *middling[120];
+
+static void free_share(size_t index, void *unused)
+{
+    (void)unused;
+    for (size_t i = index; i < COUNT_OF(middling); i += 4)
+        free(middling[i]);
+}
+
+SCENARIO(child_shrinks_blocks_or_frees_them_on_new_threads)
+{
+    for (size_t i = 0; i < COUNT_OF(middling); i++)
+        middling[i] = touched(800 * KIB);
+    for (size_t size = 0; size <= 20 * KIB; size += 10 * KIB) {
+        const pid_t child = fork();
+        if (child == 0 && size == 0)
+            run_threads(4, free_share, NULL);
+        for (size_t i = 0; child == 0 && size > 0 && i < COUNT_OF(middling); i++)
+            REQUIRE(middling[i] = realloc(middling[i], size));
+        if (child == 0)
+            _exit(rss_bytes() > 32 * MIB);
+        REQUIRE(succeeds(child));
+    }
+}
+
 /* The child never calls malloc, and the parent's pages are not made copy-on-write. */
 SCENARIO(child_does_not_keep_its_parents_freed_pages)
 {

@@ -1,0 +1,20 @@
+/*
+ * Fork handlers that are older than an allocator's run while its locks are held, and hang if they
+ * call malloc. A library's constructor may register some before the shim's has run.
+ */
+#include "keeper/keeper.h"
+#include "preload/symbols.h"
+
+typedef void handler(void);
+
+extern HIDDEN void *__dso_handle;
+
+/* pthread_atfork is a stub in each program and library that calls this. */
+EXPORT int __register_atfork(handler *prepare, handler *parent, handler *child, void *library);
+
+int __register_atfork(handler *prepare, handler *parent, handler *child, void *library)
+{
+    if (library != __dso_handle)
+        keeper_start();
+    return CALL(__register_atfork, NEXT_REGISTER_ATFORK)(prepare, parent, child, library);
+}
