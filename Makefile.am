@@ -27,6 +27,7 @@ lib_LTLIBRARIES = libpurgeable.la libpurgeable-preload.la
 
 libbase_la_CFLAGS = $(library_cflags)
 libbase_la_SOURCES = \
+	src/os/capabilities.h \
 	src/os/cgroup.c src/os/cgroup.h \
 	src/os/clock.h \
 	src/os/file.c src/os/file.h \

@@ -74,11 +74,19 @@ static double value_of(const struct segment *segment, size_t bytes, uint64_t now
     return reclaim_value((double)segment->effort / (double)max_u64(filled, 1), age);
 }
 
+/* This spares a walk of every object. */
+static bool has_nothing_for(const purgeable_cache *cache, enum aim aim)
+{
+    return aim == AIM_MEMORY_BUT_OBJECTS && cache->queued_bytes == 0;
+}
+
 static void survey_cache(purgeable_cache *cache, void *context)
 {
     struct tally *const tally = context;
     /* What refs have let go of since the last look costs nothing, so it does not compete. */
     directory_collect(cache, false);
+    if (has_nothing_for(cache, tally->aim))
+        return;
     uint32_t number = 0;
     for (struct segment *segment; (segment = next_queued(cache, &number));) {
         const size_t bytes = reclaimable_bytes(segment, tally->aim);
@@ -187,7 +195,8 @@ struct release {
 static void release_cache(purgeable_cache *cache, void *context)
 {
     struct release *const release = context;
-    const uint64_t quota = quota_of(cache, release->cutoff);
+    const uint64_t quota =
+        has_nothing_for(cache, release->cutoff->aim) ? 0 : quota_of(cache, release->cutoff);
     if (quota == 0 || is_pinned(cache)) {
         evict_discarded_regions(cache);
         directory_collect(cache, false);

@@ -139,9 +139,9 @@ struct shim_terms purgeable_shim_terms(void)
     return (struct shim_terms){allowance(), reclaimer_has_work() ? calls : CALLS_JEMALLOCS};
 }
 
-bool purgeable_shim_step_aside(void)
+bool purgeable_shim_step_aside(enum occasion occasion)
 {
-    return threads_step_aside();
+    return threads_step_aside(occasion);
 }
 
 void purgeable_shim_come_back(void)

@@ -8,6 +8,7 @@
 #include <purgeable/api.h>
 
 #include "heap/heap.h"
+#include "reclaim/thread.h"
 
 /*
  * From the shim's constructor. `route` is told whether the process uses purgeable memory: at once,
@@ -39,7 +40,7 @@ struct shim_terms {
 PURGEABLE_API struct shim_terms purgeable_shim_terms(void);
 
 /* See threads_step_aside and threads_come_back. */
-PURGEABLE_API bool purgeable_shim_step_aside(void);
+PURGEABLE_API bool purgeable_shim_step_aside(enum occasion occasion);
 PURGEABLE_API void purgeable_shim_come_back(void);
 
 /* malloc has failed. Returns whether to try again; `attempt` counts from 0. */

@@ -1,7 +1,7 @@
 /*
  * A library that is opened with RTLD_DEEPBIND looks in its own dependencies first, and so finds
  * glibc's malloc and free, which abort on our blocks. Before such a dlopen, the entries for the
- * allocation functions in this process's copy of libc's symbol table are pointed at the shim. The
+ * shim's functions in this process's copy of libc's symbol table are pointed at the shim. The
  * library's other bindings stay as it asked.
  */
 #include <dlfcn.h>
@@ -15,6 +15,7 @@
 #include <unistd.h>
 
 #include "os/numbers.h"
+#include "preload/new.h"
 #include "preload/symbols.h"
 
 static const char *const allocation_functions[] = {
@@ -126,24 +127,35 @@ static bool rewrite(const struct library *libc, ElfW(Sym) * symbol, uintptr_t ad
     return true;
 }
 
+/* With `only` set, it leaves alone a definition that is not at that address. */
+static bool redirect_name(const struct libraries *libraries, const char *name, const void *only)
+{
+    const struct library *const libc = &libraries->libc, *const shim = &libraries->shim;
+    const ElfW(Sym) *const ours = next_definition(shim, name, NULL);
+    for (ElfW(Sym) *theirs = NULL; ours && (theirs = next_definition(libc, name, theirs));) {
+        if ((!only || libc->base + theirs->st_value == (uintptr_t)only) &&
+            !rewrite(libc, theirs, shim->base + ours->st_value))
+            return false;
+    }
+    return true;
+}
+
 static bool redirected;
 
 static void redirect(void)
 {
     struct libraries libraries = {0};
     (void)dl_iterate_phdr(note_library, &libraries);
-    const struct library *const libc = &libraries.libc, *const shim = &libraries.shim;
-    if (!libc->hash_table || !libc->protection || !shim->hash_table)
-        return;
-    for (size_t i = 0; i < COUNT_OF(allocation_functions); i++) {
-        const ElfW(Sym) *const ours = next_definition(shim, allocation_functions[i], NULL);
-        for (ElfW(Sym) *theirs = NULL;
-             ours && (theirs = next_definition(libc, allocation_functions[i], theirs));) {
-            if (!rewrite(libc, theirs, shim->base + ours->st_value))
-                return;
-        }
-    }
-    redirected = true;
+    redirected =
+        libraries.libc.hash_table && libraries.libc.protection && libraries.shim.hash_table;
+    for (size_t i = 0; redirected && i < COUNT_OF(allocation_functions); i++)
+        redirected = redirect_name(&libraries, allocation_functions[i], NULL);
+    /* Another library between the shim and libc might find its next one to be the shim, for good.
+     */
+    for (enum symbol symbol = FIRST_NEXT; redirected && symbol < SYMBOL_COUNT; symbol++)
+        (void)redirect_name(&libraries, symbol_name(symbol), symbol_address(symbol));
+    if (redirected)
+        (void)redirect_name(&libraries, "mmap64", symbol_address(NEXT_MMAP));
 }
 
 #if defined(__x86_64__) || defined(__aarch64__)
@@ -157,6 +169,7 @@ __attribute__((used)) void *before_opening(int *flags, bool in_namespace)
     const int saved = errno;
     if ((*flags & RTLD_DEEPBIND) && pthread_once(&once, redirect) == 0 && !redirected)
         *flags &= ~RTLD_DEEPBIND;
+    operators_expect_runtime();
     void *const next = symbol_address(in_namespace ? NEXT_DLMOPEN : NEXT_DLOPEN);
     errno = saved;
     return next;

@@ -7,54 +7,110 @@
  *
  * The shim does not load the C++ runtime. It finds the program's when it has to throw or to catch.
  */
+#include "preload/new.h"
+
 #include <dlfcn.h>
 #include <stdbool.h>
 #include <stdlib.h>
+#include <sys/mman.h>
 
+#include "keeper/kernel.h"
 #include "os/numbers.h"
 #include "preload/symbols.h"
 
 #define NOTHROW "RKSt9nothrow_t"
 #define GET_NEW_HANDLER "_ZSt15get_new_handlerv"
 #define THROW_BAD_ALLOC "_ZSt17__throw_bad_allocv"
+#define GNU_RUNTIME "libstdc++.so.6"
 #define UNUSED __attribute__((unused))
 
 typedef void new_handler(void);
 
-/* The library that holds the address. The handle is never closed. */
+/* These make a program with the runtime linked in export them. They are NULL in a C program. */
+__attribute__((weak)) new_handler *get_new_handler(void) __asm__(GET_NEW_HANDLER);
+__attribute__((weak)) void throw_bad_alloc(void) __asm__(THROW_BAD_ALLOC);
+
+/* A runtime that is loaded late allocates a thread's data at its first throw, and the loader aborts
+ * if it cannot. These addresses are given up for that. */
+#define RESERVE_BYTES (4 * MIB)
+static void *_Atomic reserve;
+
+void operators_expect_runtime(void)
+{
+    void *none = NULL;
+    if (get_new_handler || atomic_load(&reserve))
+        return;
+    void *const mapped = kernel_mmap(NULL, RESERVE_BYTES, PROT_READ | PROT_WRITE,
+                                     MAP_PRIVATE | MAP_ANONYMOUS | MAP_NORESERVE, -1, 0);
+    if (mapped != MAP_FAILED && !atomic_compare_exchange_strong(&reserve, &none, mapped))
+        kernel_unmap(mapped, RESERVE_BYTES);
+}
+
+static void spend_reserve(void)
+{
+    void *const mapped = atomic_exchange(&reserve, NULL);
+    if (mapped)
+        kernel_unmap(mapped, RESERVE_BYTES);
+}
+
+/* The handle is never closed. */
+static void *open_library(const char *name, int flags)
+{
+    return CALL(dlopen, NEXT_DLOPEN)(name, RTLD_LAZY | flags);
+}
+
+/* The library that holds the address. */
 static void *library_at(const void *address)
 {
     Dl_info info;
-    return address && dladdr(address, &info)
-               ? CALL(dlopen, NEXT_DLOPEN)(info.dli_fname, RTLD_LAZY | RTLD_NOLOAD)
-               : NULL;
+    return address && dladdr(address, &info) ? open_library(info.dli_fname, RTLD_NOLOAD) : NULL;
+}
+
+static void *function_in(void *library, const char *name)
+{
+    return library ? dlsym(library, name) : NULL;
 }
 
 /* In a C program, only the plug-in that is calling may have the runtime in its scope. */
-static void *find_runtime(const void *caller)
-{
-    void *runtime = library_at(dlsym(RTLD_DEFAULT, GET_NEW_HANDLER));
-    void *const plugin = runtime ? NULL : library_at(caller);
-    if (plugin)
-        runtime = library_at(dlsym(plugin, GET_NEW_HANDLER));
-    static const char *const names[] = {"libstdc++.so.6", "libc++.so.1"};
-    for (size_t i = 0; !runtime && i < COUNT_OF(names); i++)
-        runtime = CALL(dlopen, NEXT_DLOPEN)(names[i], RTLD_LAZY | RTLD_NOLOAD);
-    return runtime;
-}
-
-/* Looking in the global scope needs no memory, and there may be none. */
 static void *runtime_function(const char *name, const void *caller)
 {
-    void *const function = dlsym(RTLD_DEFAULT, name);
-    void *const runtime = function ? NULL : find_runtime(caller);
-    return runtime ? dlsym(runtime, name) : function;
+    void *function = dlsym(RTLD_DEFAULT, name);
+    if (!function)
+        function = function_in(library_at(caller), name);
+    static const char *const runtimes[] = {GNU_RUNTIME, "libc++.so.1"};
+    for (size_t i = 0; !function && i < COUNT_OF(runtimes); i++)
+        function = function_in(open_library(runtimes[i], RTLD_NOLOAD), name);
+    return function;
 }
 
 static new_handler *current_handler(const void *caller)
 {
-    new_handler *(*const get)(void) = runtime_function(GET_NEW_HANDLER, caller);
+    new_handler *(*const get)(void) =
+        get_new_handler ? get_new_handler : runtime_function(GET_NEW_HANDLER, caller);
     return get ? get() : NULL;
+}
+
+/* A runtime that is linked in may have left this part out. Another's exception is caught too. */
+__attribute__((noreturn)) static void give_up(const void *caller)
+{
+    void (*raise_it)(void) =
+        throw_bad_alloc ? throw_bad_alloc : runtime_function(THROW_BAD_ALLOC, caller);
+    if (!raise_it)
+        raise_it = function_in(open_library(GNU_RUNTIME, 0), THROW_BAD_ALLOC);
+    if (raise_it)
+        raise_it();
+    abort();
+}
+
+/* A nothrow form in the runtime itself, where another allocator's would hide it; or NULL. */
+static void *runtime_form(const char *name, const void *caller)
+{
+    void *runtime = library_at(runtime_function(GET_NEW_HANDLER, caller));
+    void *const function = function_in(runtime, name);
+    if (function && library_at(function) == runtime)
+        return function;
+    runtime = open_library(GNU_RUNTIME, 0);
+    return function_in(runtime, name);
 }
 
 /* `alignment` is 0 for the forms that have none. */
@@ -66,16 +122,14 @@ static void *try_allocate(size_t size, size_t alignment)
 
 __attribute__((noinline)) static void *insist(size_t size, size_t alignment, const void *caller)
 {
+    spend_reserve();
     for (new_handler *handler; (handler = current_handler(caller));) {
         handler();
         void *const memory = try_allocate(size, alignment);
         if (memory)
             return memory;
     }
-    void (*const throw_bad_alloc)(void) = runtime_function(THROW_BAD_ALLOC, caller);
-    if (throw_bad_alloc)
-        throw_bad_alloc();
-    abort();
+    give_up(caller);
 }
 
 #define OPERATOR(type, name, symbol, parameters)                                                   \
@@ -144,10 +198,9 @@ static void *allocate_quietly(struct form *form, size_t size, size_t alignment, 
     }
     void *function = atomic_load(&form->in_runtime);
     if (!function) {
-        void *const runtime = find_runtime(caller);
-        function = runtime ? dlsym(runtime, form->name) : NULL;
-        /* A program with the runtime linked in may have left this form out. */
-        if (!function || library_at(function) != runtime)
+        function = runtime_form(form->name, caller);
+        /* With no runtime to be had, the throwing form is the nearest thing. */
+        if (!function)
             function = form;
         atomic_store(&form->in_runtime, function);
     }

@@ -19,7 +19,8 @@
     {                                                                                              \
         const int saved = errno;                                                                   \
         int result = CALL(name, symbol)(__VA_ARGS__);                                              \
-        if (result != 0 && (errno == EINVAL || errno == EUSERS) && purgeable_shim_step_aside()) {  \
+        if (result != 0 && (errno == EINVAL || errno == EUSERS) &&                                 \
+            purgeable_shim_step_aside(OCCASION_ALONE)) {                                           \
             errno = saved;                                                                         \
             result = CALL(name, symbol)(__VA_ARGS__);                                              \
             purgeable_shim_come_back();                                                            \
@@ -31,23 +32,19 @@ RETRIED_ALONE(unshare, NEXT_UNSHARE, (int flags), flags)
 RETRIED_ALONE(setns, NEXT_SETNS, (int descriptor, int type), descriptor, type)
 
 /*
- * Capabilities belong to a thread, so ours would keep those that the program has dropped. And glibc
- * repeats a set-id call on every thread, and aborts if it fails on some and not on others.
+ * glibc repeats a set-id call on every thread, and aborts if it fails on some and not on others, as
+ * it does if their capabilities differ.
  */
 #define MADE_ALONE(name, symbol, parameters, ...)                                                  \
     EXPORT int name parameters                                                                     \
     {                                                                                              \
-        const bool stepped_aside = purgeable_shim_step_aside();                                    \
+        const bool stepped_aside = purgeable_shim_step_aside(OCCASION_SET_ID);                     \
         const int result = CALL(name, symbol)(__VA_ARGS__);                                        \
         if (stepped_aside)                                                                         \
             purgeable_shim_come_back();                                                            \
         return result;                                                                             \
     }
 
-/* glibc has it, and declares it nowhere. */
-EXPORT int capset(void *header, const void *data);
-
-MADE_ALONE(capset, NEXT_CAPSET, (void *header, const void *data), header, data)
 MADE_ALONE(setuid, NEXT_SETUID, (uid_t id), id)
 MADE_ALONE(setgid, NEXT_SETGID, (gid_t id), id)
 MADE_ALONE(seteuid, NEXT_SETEUID, (uid_t id), id)
@@ -60,3 +57,15 @@ MADE_ALONE(setresgid, NEXT_SETRESGID, (gid_t real, gid_t effective, gid_t saved)
            saved)
 MADE_ALONE(setgroups, NEXT_SETGROUPS, (size_t count, const gid_t *groups), count, groups)
 MADE_ALONE(initgroups, NEXT_INITGROUPS, (const char *user, gid_t group), user, group)
+
+/* glibc has it, and declares it nowhere. */
+EXPORT int capset(void *header, const void *data);
+
+/* Our threads must not keep what the program has given up. */
+int capset(void *header, const void *data)
+{
+    const int result = CALL(capset, NEXT_CAPSET)(header, data);
+    if (result == 0 && purgeable_shim_step_aside(OCCASION_GAVE_UP))
+        purgeable_shim_come_back();
+    return result;
+}

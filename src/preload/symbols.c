@@ -42,6 +42,11 @@ static const char *const names[SYMBOL_COUNT] = {
 
 void *_Atomic symbol_addresses[SYMBOL_COUNT];
 
+const char *symbol_name(enum symbol symbol)
+{
+    return names[symbol];
+}
+
 void *symbol_resolve(enum symbol symbol)
 {
     void *address = dlsym(symbol < FIRST_NEXT ? RTLD_DEFAULT : RTLD_NEXT, names[symbol]);

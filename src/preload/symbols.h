@@ -70,6 +70,8 @@ extern HIDDEN void *_Atomic symbol_addresses[SYMBOL_COUNT];
  * lose the program's dlerror, or be inside a signal handler. */
 void symbols_resolve(void);
 
+const char *symbol_name(enum symbol symbol);
+
 void *symbol_resolve(enum symbol symbol);
 
 /* NULL before the constructor has run. Relaxed: any thread that finds it finds the same. */

@@ -10,16 +10,11 @@
 /* A slow destructor holds other evictions up for no longer. */
 #define TRIAL_PATIENCE (250 * MILLISECOND)
 
-enum verdict {
-    UNTRIED,
-    HELPFUL,
-    FUTILE
-};
-
 static atomic_bool any_added;
 static _Atomic uint64_t added; /* Since the verdict, less those evicted. */
 
-static enum verdict verdict;
+static bool futile;
+static uint64_t proven; /* The size of the last eviction, if it helped. */
 static uint64_t futile_at_rss;
 
 /* The evictions that await a verdict, and how things stood at the first of them. */
@@ -27,6 +22,17 @@ static struct {
     uint64_t bytes;
     uint64_t time, rss, faults;
 } trial;
+
+/* Both at one moment, though other threads fault all the while and this one may be preempted. */
+static void read_together(uint64_t *rss, uint64_t *faults)
+{
+    for (unsigned attempt = 0; attempt < 4; attempt++) {
+        *faults = gauge_faults();
+        *rss = gauge_rss().total;
+        if ((gauge_faults() - *faults) * page_size() <= POLICY_TRICKLE)
+            break;
+    }
+}
 
 void objects_note_added(uint64_t bytes)
 {
@@ -41,8 +47,7 @@ void objects_note_evicted(uint64_t bytes)
         return;
     if (trial.bytes == 0) {
         trial.time = clock_now();
-        trial.faults = gauge_faults();
-        trial.rss = gauge_rss().total;
+        read_together(&trial.rss, &trial.faults);
     }
     trial.bytes += bytes;
     atomic_fetch_sub(&added, min_u64(bytes, atomic_load(&added)));
@@ -61,14 +66,16 @@ bool objects_verdict_is_due(void)
 /* The process may have grown meanwhile, which its page faults show. */
 void objects_judge(uint64_t purged)
 {
-    const uint64_t rss = gauge_rss().total;
-    const uint64_t grown = saturating_sub(gauge_faults(), trial.faults) * page_size();
+    uint64_t rss, faults;
+    read_together(&rss, &faults);
+    const uint64_t grown = saturating_sub(faults, trial.faults) * page_size();
     const uint64_t freed = max_u64(purged, saturating_sub(trial.rss + grown, rss));
     if (trial.bytes >= LEAST_JUDGED) {
-        const enum verdict latest = freed >= trial.bytes / 4 ? HELPFUL : FUTILE;
-        if (latest == FUTILE && verdict != FUTILE)
+        const bool helped = freed >= trial.bytes / 3;
+        if (!helped && !futile)
             atomic_store(&added, 0);
-        verdict = latest;
+        futile = !helped;
+        proven = helped ? trial.bytes : 0;
     }
     futile_at_rss = rss;
     trial.bytes = 0;
@@ -76,20 +83,24 @@ void objects_judge(uint64_t purged)
 
 void objects_note_relief(void)
 {
-    if (verdict == FUTILE && trial.bytes == 0)
-        verdict = UNTRIED;
+    if (trial.bytes == 0)
+        futile = false;
+}
+
+static uint64_t largest_trial(uint64_t rss)
+{
+    return max_u64(max_u64(LEAST_TRIAL, rss / 16), 2 * proven);
 }
 
 uint64_t objects_ration(uint64_t wanted, uint64_t rss, uint64_t incoming)
 {
-    if (verdict != UNTRIED || !atomic_load(&any_added))
-        return wanted;
-    return min_u64(wanted, saturating_add(max_u64(LEAST_TRIAL, rss / 16), incoming));
+    return atomic_load(&any_added) ? min_u64(wanted, saturating_add(largest_trial(rss), incoming))
+                                   : wanted;
 }
 
 bool objects_are_on_trial(void)
 {
-    return verdict == UNTRIED && trial.bytes >= LEAST_JUDGED &&
+    return !futile && trial.bytes >= largest_trial(trial.rss) / 4 * 3 &&
            clock_now() - trial.time < TRIAL_PATIENCE;
 }
 
@@ -100,5 +111,8 @@ bool objects_are_futile(uint64_t rss, bool pool_is_short, uint64_t *allowed)
     if (pool_is_short)
         *allowed =
             max_u64(*allowed, saturating_sub(saturating_sub(rss, futile_at_rss), trial.bytes));
-    return verdict == FUTILE;
+    /* Choosing them takes a walk of all, so they go in batches. */
+    if (*allowed < max_u64(LEAST_JUDGED, rss / 32))
+        *allowed = 0;
+    return futile;
 }

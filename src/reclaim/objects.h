@@ -3,8 +3,9 @@
  *
  * An object lives in the program's heap, and its pages leave RSS only if its destructor frees them,
  * nothing else is on them, and the allocator is asked. Without this check a cache of small objects
- * among live ones would empty itself for nothing. So a first eviction is a trial. If it is futile,
- * objects go only to make room for new ones, until RSS is back under the threshold.
+ * among live ones would empty itself for nothing. So each eviction is a trial, of at most twice
+ * what the last one proved. If it is futile, objects go only to make room for new ones, until RSS
+ * is back under the threshold.
  *
  * All but objects_note_added is under the reclaim lock.
  */
@@ -31,9 +32,10 @@ void objects_judge(uint64_t purged);
 /* Says that RSS is under the threshold. */
 void objects_note_relief(void);
 
-/* How much of `wanted` one release may take, while eviction is on trial. */
+/* How much of `wanted` one release may take. */
 uint64_t objects_ration(uint64_t wanted, uint64_t rss, uint64_t incoming);
 
+/* Whether so many await a verdict that no more may go for now. */
 bool objects_are_on_trial(void);
 
 /* Whether eviction has been futile. If so, sets the most that may go all the same. */

@@ -10,6 +10,7 @@
 #include "base/log.h"
 #include "base/settings.h"
 #include "heap/heap.h"
+#include "os/capabilities.h"
 #include "os/clock.h"
 #include "os/numbers.h"
 #include "os/process.h"
@@ -44,7 +45,8 @@ static atomic_bool anchor_ended;
 
 struct presence {
     _Atomic uint32_t runs; /* 1 while the thread runs. It can be waited on. */
-    _Atomic pid_t leaver;  /* The last thread to have left, which the kernel may still have. */
+    _Atomic pid_t id;
+    _Atomic pid_t leaver; /* The last thread to have left, which the kernel may still have. */
 };
 
 /* Written under the lock. */
@@ -92,14 +94,16 @@ static bool may_leave(struct presence *presence)
  * fails. Worse, the watcher could be the last thread, and flush stdout with no descriptors. The
  * wait has a limit because a debugger can hold a thread back.
  */
-static void wait_until_stopped(const struct presence *presence, uint64_t deadline)
+static void wait_until_stopped(struct presence *presence, uint64_t deadline)
 {
     while (!wanted() && atomic_load(&presence->runs) && clock_now() < deadline)
         futex_wait_for(&presence->runs, 1, 100 * MILLISECOND);
-    const pid_t leaver = atomic_load(&presence->leaver);
+    pid_t leaver = atomic_load(&presence->leaver);
     const struct timespec pause = clock_timespec(100 * MICROSECOND);
     for (int i = 0; i < 10000 && leaver && tgkill(getpid(), leaver, 0) == 0; i++)
         nanosleep(&pause, NULL);
+    /* Its id may be given to a thread of the program's. */
+    (void)atomic_compare_exchange_strong(&presence->leaver, &leaver, 0);
 }
 
 /* Returns false if the thread must end. It would hold locks that the program waits for, and get
@@ -109,6 +113,7 @@ static bool begin_library_thread(const char *name, struct presence *presence)
     const bool fit = schedule_shed_inheritance();
     if (fit) {
         prctl(PR_SET_NAME, name);
+        atomic_store(&presence->id, gettid());
         on_library_thread = true;
         heap_take_room();
     } else {
@@ -308,9 +313,22 @@ static bool can_step_aside(void)
            !on_library_thread && getpid() == atomic_load(&owner);
 }
 
-bool threads_step_aside(void)
+static bool is_in_the_way(const struct presence *presence, enum occasion occasion)
 {
-    if (!can_step_aside())
+    if (!atomic_load(&presence->runs) || occasion == OCCASION_ALONE)
+        return atomic_load(&presence->runs);
+    const int saved = errno;
+    const struct capabilities own = capabilities_of(0);
+    const struct capabilities its = capabilities_of(atomic_load(&presence->id));
+    errno = saved;
+    return occasion == OCCASION_SET_ID ? (own.effective ^ its.effective) & CAPABILITIES_FOR_SET_ID
+                                       : its.permitted & ~own.permitted;
+}
+
+bool threads_step_aside(enum occasion occasion)
+{
+    if (!can_step_aside() ||
+        !(is_in_the_way(&watcher, occasion) || is_in_the_way(&messenger, occasion)))
         return false;
     atomic_fetch_add(&asides, 1);
     rouse(clock_now() + ASIDE_PATIENCE);
@@ -356,7 +374,7 @@ void threads_leave_if_alone(uint64_t time)
     uint64_t live;
     if (can_step_aside() && process_count_threads(&live) &&
         live == 1 + atomic_load(&watcher.runs) + atomic_load(&messenger.runs) &&
-        threads_step_aside()) {
+        threads_step_aside(OCCASION_ALONE)) {
         atomic_fetch_sub(&asides, 1);
         stay_away(time);
     }

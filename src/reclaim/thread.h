@@ -50,12 +50,17 @@ void threads_wake_messenger(void);
 /* Starts, wakes or stops the threads, and waits for them to stop unless it is one of them. */
 void threads_settings_changed(void);
 
+enum occasion {
+    OCCASION_ALONE,  /* The process must have a single thread. */
+    OCCASION_SET_ID, /* A set-id call is about to be repeated on every thread. */
+    OCCASION_GAVE_UP /* The caller may have given up capabilities. */
+};
+
 /*
- * Ends the threads, for a call that needs the process to have none that it does not know of.
- * Returns false if none ran, or they cannot be ended from here. Otherwise threads_come_back
- * follows.
+ * Ends the threads if they are in the way. That is not done lightly: new ones may be unable to open
+ * what these have open, or to start at all. If it returns true, threads_come_back must follow.
  */
-bool threads_step_aside(void);
+bool threads_step_aside(enum occasion occasion);
 
 /* Starts them again: now, or at a later allocation if they are called away all the time. */
 void threads_come_back(void);

@@ -17,6 +17,29 @@ echo mb_strlen($page->textContent), $base->querySingle("SELECT length(zeroblob(9
     str_contains(file_get_contents("/proc/self/maps"), "libpurgeable-preload") ? " shim" : "";
 """
 
+STATIC_RUNTIME = """
+#include <cstdint>
+#include <new>
+int main(int count, char **) {
+    static int calls;
+    std::set_new_handler([] { calls++; std::set_new_handler(nullptr); });
+    try { operator delete(operator new(SIZE_MAX / 4 / count)); }
+    catch (const std::bad_alloc &) { return calls != 1; }
+    return 1;
+}
+"""
+
+OWN_NALLOCX = """
+#include <stdlib.h>
+#include <string.h>
+size_t nallocx(size_t size, int flags) { abort(); }
+int main(void) {
+    char *block = 0;
+    for (size_t size = 1; size < 50000000; size += size / 3 + 1)
+        block = memset(realloc(block, size), 1, size);
+}
+"""
+
 KILL_PROCESS, ALLOW = 0x80000000, 0x7fff0000
 
 
@@ -28,6 +51,20 @@ class Plugins(ShimTest):
 
     def test_a_c_program_has_no_cpp_runtime_until_a_plugin_brings_it(self):
         self.scenario("plugin_brings_the_cpp_runtime")
+
+    def test_such_a_plugin_can_catch_the_end_of_memory(self):
+        self.scenario("plugin_runs_out_of_memory")
+
+    def test_a_program_with_the_runtime_linked_in_can_catch_bad_alloc(self):
+        (self.directory / "main.cpp").write_text(STATIC_RUNTIME)
+        self.execute(["c++", "-static-libstdc++", "main.cpp", SHIM,
+                      f"-Wl,-rpath,{os.path.dirname(SHIM)}"], preload="")
+        self.execute(["./a.out"], preload="")
+
+    def test_the_shim_does_not_call_a_programs_own_nallocx(self):
+        (self.directory / "main.c").write_text(OWN_NALLOCX)
+        self.execute(["cc", "-fno-builtin", "-rdynamic", "main.c"], preload="")
+        self.execute(["./a.out"])
 
     def test_the_shim_has_no_undefined_symbol(self):
         self.assertNotIn("undefined", self.execute(["ldd", "-r", SHIM], preload="").stdout)

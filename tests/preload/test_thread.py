@@ -47,8 +47,11 @@ class SteppingAside(ShimTest):
     def test_it_loses_the_capabilities_that_the_program_drops(self):
         self.scenario("thread_loses_dropped_capabilities")
 
-    def test_it_stays_away_while_the_user_changes_all_the_time(self):
-        self.scenario("user_changes_at_every_request")
+    def test_but_not_for_a_set_id_call_that_it_does_not_upset(self):
+        self.scenario("plain_drop_of_privileges_keeps_the_thread")
+
+    def test_it_stays_away_while_it_is_in_the_way_all_the_time(self):
+        self.scenario("thread_is_in_the_way_all_the_time")
 
     def test_for_a_fork_in_what_looks_like_python_3_12(self):
         self.scenario("is_alone_just_after_a_fork", program="python")

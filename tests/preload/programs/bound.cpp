@@ -3,6 +3,7 @@
 #include <cstdlib>
 #include <cstring>
 #include <new>
+#include <sys/mman.h>
 
 extern "C" {
 
@@ -24,6 +25,26 @@ void *trade(void *block)
     free(block);
     free(strdup("from inside libc"));
     return realloc(calloc(1, 10), 5000);
+}
+
+// As under glibc, the guard page ends with the block.
+void leave_guard_page(size_t size)
+{
+    void *const block = valloc(size);
+    if (mprotect(memset(block, 1, size), 1, PROT_NONE) != 0)
+        abort();
+    free(block);
+}
+
+bool exhaustion_throws(size_t size)
+{
+    static void *volatile kept;
+    try {
+        for (;;)
+            kept = operator new(size);
+    } catch (const std::bad_alloc &) {
+        return kept != nullptr;
+    }
 }
 
 bool failed_new_throws()

@@ -1,5 +1,6 @@
 /* A program that loads plug-ins, or libpurgeable, which the test puts in the directory. */
 #include <dlfcn.h>
+#include <sys/resource.h>
 
 #include "scenario.h"
 
@@ -35,6 +36,9 @@ static void *open_plugin(int flags)
     void *(*const trade)(void *) = dlsym(plugin, "trade");
     free(trade(malloc(100)));
     free(trade(touched(4 * MIB)));
+    start_reclaimer();
+    ((void (*)(size_t))dlsym(plugin, "leave_guard_page"))(LARGE_HEAP);
+    free(touched(LARGE_HEAP));
     return plugin;
 }
 
@@ -52,4 +56,17 @@ SCENARIO(plugin_brings_the_cpp_runtime)
 {
     REQUIRE(!dlopen("libstdc++.so.6", RTLD_LAZY | RTLD_NOLOAD));
     REQUIRE(((bool (*)(void))dlsym(open_plugin(0), "failed_new_throws"))());
+}
+
+SCENARIO(plugin_runs_out_of_memory)
+{
+    bool (*const exhaustion_throws)(size_t) = dlsym(open_plugin(0), "exhaustion_throws");
+    for (size_t size = 8; size < 10000; size *= 5) {
+        const pid_t child = fork();
+        if (child == 0) {
+            const rlim_t limit = status_field("VmSize") * KIB + 16 * MIB;
+            _exit(setrlimit(RLIMIT_AS, &(struct rlimit){limit, limit}) || !exhaustion_throws(size));
+        }
+        REQUIRE(succeeds(child));
+    }
 }

@@ -73,13 +73,26 @@ static bool thread_is_back(void)
     return thread_count() == 2;
 }
 
-SCENARIO(user_changes_at_every_request)
+/* A new thread could not open /proc in the jail, and might not be able to start at all. */
+SCENARIO(plain_drop_of_privileges_keeps_the_thread)
 {
     need_root();
     start_reclaimer();
+    const pid_t thread = library_thread();
+    for (int request = 0; request < 100; request++)
+        REQUIRE(seteuid(NOBODY) == 0 && seteuid(0) == 0);
+    REQUIRE(setgroups(0, NULL) == 0 && setgid(NOBODY) == 0 && setuid(NOBODY) == 0);
+    REQUIRE(library_thread() == thread);
+}
+
+SCENARIO(thread_is_in_the_way_all_the_time)
+{
+    if (unshare(CLONE_VM) != 0)
+        skip("unshare is not allowed");
+    start_reclaimer();
     free(touched(64 * MIB));
     for (int request = 0; request < 5000 && thread_count() == 2; request++)
-        REQUIRE(seteuid(NOBODY) == 0 && seteuid(0) == 0);
+        REQUIRE(unshare(CLONE_VM) == 0);
     REQUIRE(thread_count() == 1 && rss_bytes() < 24 * MIB);
     REQUIRE(EVENTUALLY(thread_is_back()));
 }

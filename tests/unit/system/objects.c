@@ -49,14 +49,19 @@ Test(objects, a_request_returns_their_pages_before_it_returns)
 }
 
 /* Each shares its page with a block that stays. */
-Test(objects, eviction_stops_when_it_frees_no_page)
+static void put_among_others(uint64_t first, uint64_t end)
 {
     static void *volatile neighbour;
-    for (uint64_t key = 0; key < 2 * OBJECTS; key++) {
+    for (uint64_t key = first; key < end; key++) {
         put_object(key, 2000);
         neighbour = memset(malloc(2000), 1, 2000);
     }
     cr_assert(neighbour);
+}
+
+Test(objects, eviction_stops_when_it_frees_no_page)
+{
+    put_among_others(0, 2 * OBJECTS);
     (void)threshold_above(MIB);
     (void)map_touched(96 * MIB);
     cr_assert(EVENTUALLY(purgeable_cache_count(cache) < 2 * OBJECTS));
@@ -67,8 +72,7 @@ Test(objects, eviction_stops_when_it_frees_no_page)
     /* Other memory still goes, and new objects take the place of old ones. */
     stock_add(4 * MIB);
     cr_assert(EVENTUALLY(stock_left() == 0));
-    for (uint64_t key = 0; key < 4 * OBJECTS; key++)
-        put_object(2 * OBJECTS + key, 2000);
-    cr_assert(EVENTUALLY(purgeable_cache_count(cache) < left + left / 4));
+    put_among_others(2 * OBJECTS, 4 * OBJECTS);
+    cr_assert(EVENTUALLY(purgeable_cache_count(cache) < left + left / 2));
     cr_assert_gt(purgeable_cache_count(cache), left / 2);
 }
