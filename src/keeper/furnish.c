@@ -12,6 +12,7 @@
  * those parts, and this share of their size besides. */
 #define SPARE_BYTES (4 * MIB)
 #define SPARE_SHARE 32
+#define SPARE_SHARE_TO_GROW 16
 
 /* The bytes with pages in a range that begins in the piece at `index`, or before it. */
 static size_t bytes_with_pages(size_t index, uintptr_t start, uintptr_t end)
@@ -136,8 +137,9 @@ static void move_out(char *start, char *end)
 static void move_pages(char *from, char *to, char *end, bool will_grow)
 {
     const size_t spare = bytes_with_pages(pieces_find(to), (uintptr_t)to, (uintptr_t)end);
-    const bool can_spare = pieces_spare_bytes() + (will_grow ? 0 : spare) <=
-                           SPARE_BYTES + pieces_live_bytes() / SPARE_SHARE;
+    const bool can_spare =
+        pieces_spare_bytes() + (will_grow ? 0 : spare) <=
+        SPARE_BYTES + pieces_live_bytes() / (will_grow ? SPARE_SHARE_TO_GROW : SPARE_SHARE);
     if (!can_spare && spare >= LEAST_MOVE_OUT)
         move_out(to, end);
     fill(from, will_grow && can_spare ? end : to);

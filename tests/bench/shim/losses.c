@@ -43,15 +43,37 @@ static void demolish(void *chain)
     }
 }
 
-static void growth(void)
+static char *grown_to(size_t final_size)
 {
     char *buffer = NULL;
-    for (size_t size = 0; size < 300 * MIB; size += 64 * KIB) {
+    for (size_t size = 0; size < final_size; size += 64 * KIB) {
         buffer = realloc(buffer, size + 64 * KIB);
         REQUIRE(buffer);
         memset(buffer + size, 1, 64 * KIB);
     }
-    free(buffer);
+    return buffer;
+}
+
+static void growth(void)
+{
+    free(grown_to(300 * MIB));
+}
+
+static void grow_buffers(size_t index, void *unused)
+{
+    (void)unused;
+    char *buffers[4] = {0};
+    uint64_t seed = index;
+    for (int round = 0; round < 24; round++) {
+        char **const slot = &buffers[random_below(&seed, COUNT_OF(buffers))];
+        free(*slot);
+        *slot = grown_to(2 * MIB + random_below(&seed, 18 * MIB));
+    }
+}
+
+static void growths(void)
+{
+    run_threads(8, grow_buffers, NULL);
 }
 
 enum {
@@ -168,8 +190,11 @@ int main(int argc, char **argv)
     static const struct {
         const char *name;
         void (*run)(void);
-    } works[] = {
-        {"growth", growth}, {"passing", passing}, {"phases", phases}, {"prefork", prefork}};
+    } works[] = {{"growth", growth},
+                 {"growths", growths},
+                 {"passing", passing},
+                 {"phases", phases},
+                 {"prefork", prefork}};
     idle_seconds = argc == 3 ? (unsigned)strtoul(argv[2], NULL, 10) : 0;
     for (size_t i = 0; argc >= 2 && i < COUNT_OF(works); i++) {
         if (strcmp(argv[1], works[i].name) == 0) {
@@ -177,6 +202,6 @@ int main(int argc, char **argv)
             return 0;
         }
     }
-    fprintf(stderr, "usage: losses growth|passing|phases|prefork [IDLE_SECONDS]\n");
+    fprintf(stderr, "usage: losses growth|growths|passing|phases|prefork [IDLE_SECONDS]\n");
     return 2;
 }

@@ -103,6 +103,7 @@ LOSSES_PROGRAM = str(BUILD / "tests/bench/shim/losses")
 # Work on which keeping freed pages could lose.
 LOSSES: dict[str, tuple[str, list[str]]] = {
     "growth": ("A buffer grows to 300 MiB by realloc", [LOSSES_PROGRAM, "growth"]),
+    "growths": ("8 threads grow buffers to 2–20 MiB", [LOSSES_PROGRAM, "growths"]),
     "read": ("python3 reads 300 MB from a pipe", ["sh", "-c", READ, sys.executable]),
     "passing": ("8 threads pass buffers of 8–64 MiB round", [LOSSES_PROGRAM, "passing"]),
     "phases": ("Five phases of 200 MiB each", [LOSSES_PROGRAM, "phases"]),
