@@ -72,6 +72,16 @@ static void after_fork_in_child(void)
     after_fork(FORK_CHILD);
 }
 
+void purgeable_shim_handle_forks(void)
+{
+    static atomic_flag done = ATOMIC_FLAG_INIT;
+    if (atomic_flag_test_and_set(&done))
+        return;
+    heap_start();
+    if (pthread_atfork(before_fork, after_fork_in_parent, after_fork_in_child) != 0)
+        log_line(LOG_WARN, "cannot register fork handlers: a forked child must exec at once");
+}
+
 /* The early priority matters only where the library's objects are linked into a program. */
 __attribute__((constructor(101))) static void start_up(void)
 {
@@ -81,9 +91,7 @@ __attribute__((constructor(101))) static void start_up(void)
     lock_settings_changed();
     watcher_set_guest(&channel_server);
     threads_init();
-    heap_start();
-    if (pthread_atfork(before_fork, after_fork_in_parent, after_fork_in_child) != 0)
-        log_line(LOG_WARN, "cannot register fork handlers: a forked child must exec at once");
+    purgeable_shim_handle_forks();
 }
 
 static uint64_t counted(const uint64_t values[STAT_COUNT], enum counter counter)

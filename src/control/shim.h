@@ -16,6 +16,9 @@
  */
 PURGEABLE_API void purgeable_shim_attach(void (*route)(bool in_use));
 
+/* Registers the allocator's fork handlers and then the library's, unless that has been done. */
+PURGEABLE_API void purgeable_shim_handle_forks(void);
+
 /* The calling thread has asked malloc for `bytes` since its last call, the pending request too. */
 PURGEABLE_API void purgeable_shim_allocating(size_t bytes);
 

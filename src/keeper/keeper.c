@@ -3,6 +3,7 @@
 #include "control/shim.h"
 #include "heap/keeper.h"
 #include "heap/mallctl.h"
+#include "keeper/allowance.h"
 #include "keeper/backend.h"
 #include "keeper/crowd.h"
 #include "keeper/large.h"
@@ -17,17 +18,6 @@
 /* So much may be kept in spite of a debt, and this share of the arenas' active pages besides. */
 #define SLACK (4 * MIB)
 #define SLACK_SHARE 32
-
-/*
- * glibc keeps the holes in its heap and next to nothing else, until it has seen a large block
- * freed; from then on it keeps twice that block's size, if it is at most 32 MiB. Here the allowance
- * grows to the same bound, but only by the pages that were returned and then wanted again.
- */
-#define LEAST_ALLOWANCE MIB
-#define MOST_ALLOWED_HOLES (8 * MIB)
-#define MOST_LEARNT_FROM_SMALL (12 * MIB)
-#define LARGEST_BLOCK_LEARNT_FROM (33 * MIB)
-#define REGRET_LASTS (2 * SECOND)
 
 /* With this much kept, RSS is watched closely. */
 #define WORTH_WATCHING (16 * MIB)
@@ -50,9 +40,6 @@ static THREAD_LOCAL bool holding;
 
 /* The debt is these bytes and the arenas' fresh ones, less those paid. It may be negative. */
 static _Atomic uint64_t other_fresh, paid;
-
-static _Atomic uint64_t learnt, recurring_size;
-static _Atomic uint64_t returned, returned_at; /* For want of allowance, of late. */
 
 static bool enter(bool wait)
 {
@@ -113,26 +100,6 @@ static uint64_t beyond_slack(const struct arena_totals *totals)
     return saturating_sub(pool_kept() + totals->surplus, SLACK + totals->active / SLACK_SHARE);
 }
 
-uint64_t keeper_recurring_size(void)
-{
-    return atomic_load(&recurring_size);
-}
-
-static uint64_t most_learnt(void)
-{
-    return max_u64(MOST_LEARNT_FROM_SMALL, 2 * keeper_recurring_size());
-}
-
-static void learn(uint64_t fresh)
-{
-    if (atomic_load(&returned) == 0)
-        return;
-    const bool recent = clock_coarse() - atomic_load(&returned_at) < REGRET_LASTS;
-    const uint64_t regretted = recent ? min_u64(atomic_load(&returned), fresh) : 0;
-    atomic_store(&returned, recent ? saturating_sub(atomic_load(&returned), regretted) : 0);
-    atomic_store(&learnt, min_u64(atomic_load(&learnt) + regretted, most_learnt()));
-}
-
 /*
  * An arena goes whole, so it waits until the debt is worth that. The pool must not pay for it
  * meanwhile, with the very pages that were borrowed. Returns what it gave beyond the debt.
@@ -162,7 +129,7 @@ void keeper_pay(uint64_t fresh)
     const uint64_t total = all_fresh();
     const int64_t debt = (int64_t)(total - atomic_load(&paid));
     if (debt > 0) {
-        learn((uint64_t)debt);
+        allowance_note_taken((uint64_t)debt);
         const struct arena_totals totals = arenas_total();
         const uint64_t due = min_u64((uint64_t)debt, beyond_slack(&totals));
         const uint64_t shed = pool_shed(due);
@@ -191,48 +158,19 @@ void keeper_gather(uint64_t bytes)
     leave();
 }
 
-static uint64_t allowance_like_glibcs(const struct arena_totals *totals)
-{
-    return LEAST_ALLOWANCE + atomic_load(&learnt) + min_u64(totals->active / 8, MOST_ALLOWED_HOLES);
-}
-
-static void note_returned(uint64_t bytes)
-{
-    if (bytes == 0)
-        return;
-    atomic_store(&returned, min_u64(atomic_load(&returned) + bytes, most_learnt()));
-    atomic_store(&returned_at, clock_coarse());
-}
-
-/* The bytes that are kept beyond an `allowance` from the library's terms. */
-static uint64_t excess_over(uint64_t allowance)
-{
-    if (allowance == UNLIMITED)
-        return 0;
-    const struct arena_totals totals = arenas_total();
-    return saturating_sub(pool_kept() + totals.kept, allowance == ALLOWANCE_LIKE_GLIBCS
-                                                         ? allowance_like_glibcs(&totals)
-                                                         : allowance);
-}
-
 static void keep_to(uint64_t allowance)
 {
-    const uint64_t excess = excess_over(allowance);
+    const uint64_t excess = allowance_excess(allowance);
     if (excess == 0 || !enter(false))
         return;
     const uint64_t in_arenas = arenas_total().kept;
     if (in_arenas >= min_u64(excess, LEAST_ALLOWANCE) || pool_kept() < excess) {
         arenas_purge();
-        note_returned(in_arenas);
+        allowance_note_returned(in_arenas);
     }
-    note_returned(pool_shed(excess_over(allowance)));
+    allowance_note_returned(pool_shed(allowance_excess(allowance)));
     atomic_store(&paid, all_fresh());
     leave();
-}
-
-bool keeper_has_excess(void)
-{
-    return excess_over(purgeable_shim_terms().allowance) > 0;
 }
 
 /* What was taken before these frees must not be paid for with what comes after them. */
@@ -244,11 +182,9 @@ void keeper_after_frees(void)
 
 void keeper_after_large_free(size_t size)
 {
-    if (size <= LARGEST_BLOCK_LEARNT_FROM && size > keeper_recurring_size())
-        atomic_store(&recurring_size, size);
-    const uint64_t shed = pool_shed(excess_over(purgeable_shim_terms().allowance));
-    if (size <= LARGEST_BLOCK_LEARNT_FROM)
-        note_returned(shed);
+    const bool may_recur = allowance_note_freed(size);
+    const uint64_t shed = pool_shed(allowance_excess(purgeable_shim_terms().allowance));
+    allowance_note_returned(may_recur ? shed : 0);
 }
 
 void keeper_purge(void)
@@ -331,9 +267,10 @@ static void after_fork_in_child(void)
     pthread_mutex_unlock(&lock);
     meter_after_fork();
     crowd_after_fork();
-    atomic_store(&learnt, 0);
+    allowance_forget();
     keep_to(ALLOWANCE_LIKE_GLIBCS);
-    atomic_store(&returned, 0);
+    /* Those pages were the parent's, and show nothing of what the child needs. */
+    allowance_forget();
 }
 
 /* jemalloc's handlers are the older, so its locks are taken after ours and are free before. */

@@ -46,12 +46,6 @@ void keeper_pay_at_once(uint64_t fresh);
 /* Has the arenas' surplus join the pool, if that has fewer than so many bytes. */
 void keeper_gather(uint64_t bytes);
 
-/* The largest block of at most 32 MiB that has been freed. glibc reuses pages up to that size. */
-uint64_t keeper_recurring_size(void);
-
-/* Whether more is kept than the allowance. It does not call jemalloc. */
-bool keeper_has_excess(void);
-
 /* Keeps to the allowance, after a thread has freed some memory. */
 void keeper_after_frees(void);
 

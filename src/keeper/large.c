@@ -7,13 +7,14 @@
 
 #include "control/shim.h"
 #include "heap/mallctl.h"
+#include "keeper/allowance.h"
 #include "keeper/backend.h"
 #include "keeper/keeper.h"
 #include "keeper/kernel.h"
 #include "keeper/pool.h"
 
-/* The pool hears of a block's growth within its size in such steps. */
-#define GROWTH_STEP (256 * KIB)
+/* The pool hears of a block's growth within its size in steps of this share of it. */
+#define GROWTH_SHARE 64
 /* A page table covers this much. Mappings that are aligned to it move a table at a time. */
 #define TABLE_BYTES (2 * MIB)
 /* What cannot be moved is copied and dropped in such steps, so that it is never there twice. */
@@ -194,7 +195,7 @@ static struct large_block obtain(size_t size, int flags, struct order order, siz
 /* A zeroed block is often left sparse, so it gets used pages only where glibc would give them. */
 struct large_block large_allocate(size_t size, size_t alignment, bool zeroed)
 {
-    const bool wants_pages = !zeroed || size <= keeper_recurring_size();
+    const bool wants_pages = !zeroed || size <= allowance_recurring_size();
     const struct order order = {.fill_to = wants_pages ? whole_pages(size) : 0};
     return obtain(size, arena_flags(alignment) | (zeroed ? MALLOCX_ZERO : 0), order, size);
 }
@@ -305,7 +306,7 @@ size_t large_note_use(void *block, size_t used, size_t size)
         return 0;
     last.block = block;
     last.size = size;
-    last.noted = min_u64(whole_pages(used) + (is_growing ? GROWTH_STEP : 0), size);
+    last.noted = min_u64(whole_pages(used + (is_growing ? size / GROWTH_SHARE : 0)), size);
     const size_t fresh = pool_note_use(block, last.noted, size);
     keeper_pay(fresh);
     return fresh;

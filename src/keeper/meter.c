@@ -4,6 +4,7 @@
 
 #include "control/shim.h"
 #include "heap/mallctl.h"
+#include "keeper/allowance.h"
 #include "keeper/backend.h"
 #include "keeper/crowd.h"
 #include "keeper/keeper.h"
@@ -140,7 +141,7 @@ static bool must_join_to_free(const void *ptr)
     if (meter.frees_before_joining < FREES_BEFORE_JOINING)
         return false;
     meter.frees_before_joining = 0;
-    return keeper_is_managing() && keeper_has_excess();
+    return keeper_is_managing() && allowance_excess(purgeable_shim_terms().allowance) > 0;
 }
 
 void meter_report_free(const void *ptr)

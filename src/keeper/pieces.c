@@ -16,7 +16,7 @@ struct piece pieces[CAPACITY];
 size_t piece_count;
 static uint32_t mappings_made;
 /* Each piece's `kept` again, where memchr can pass over thousands of live ones at once. */
-static char kept_marks[CAPACITY];
+static unsigned char kept_marks[CAPACITY];
 static uint64_t live_bytes, spare_bytes;
 
 /* `sign` is 1 or -1. */
@@ -47,7 +47,7 @@ void pieces_set_role(size_t index, enum role role)
 
 size_t pieces_next_kept(size_t index)
 {
-    const char *const mark =
+    const unsigned char *const mark =
         index < piece_count ? memchr(&kept_marks[index], 1, piece_count - index) : NULL;
     return mark ? (size_t)(mark - kept_marks) : piece_count;
 }

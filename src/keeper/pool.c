@@ -117,6 +117,24 @@ void pool_enter(char *start, struct order *order)
     leave();
 }
 
+/* A block that has not shrunk keeps the spare pages that it was given to grow into. */
+static void give_up_end(struct piece_range range)
+{
+    size_t resident = 0;
+    for (size_t i = range.first; i < range.end; i++)
+        resident += piece_has_pages(&pieces[i]) ? pieces[i].size : 0;
+    if (range.first == range.end || pieces[range.first].spare)
+        return;
+    for (size_t i = range.first; i < range.end; i++) {
+        pieces_set_role(i, ROLE_USED);
+        if (resident >= LEAST_DROPPED && piece_has_pages(&pieces[i]) &&
+            kernel_madvise(pieces[i].start, pieces[i].size, MADV_DONTNEED) == 0)
+            pieces[i].content = CONTENT_EMPTY;
+        pieces_set_role(i, ROLE_SPARE);
+    }
+    pieces_join(range);
+}
+
 size_t pool_note_use(char *start, size_t used, size_t size)
 {
     size_t fresh = 0;
@@ -130,16 +148,7 @@ size_t pool_note_use(char *start, size_t used, size_t size)
         }
     }
     pieces_join(range);
-    range = pieces_isolate(start + used, size - used);
-    for (size_t i = range.first; i < range.end; i++) {
-        if (pieces[i].spare)
-            continue;
-        if (pieces[i].size >= LEAST_DROPPED &&
-            kernel_madvise(pieces[i].start, pieces[i].size, MADV_DONTNEED) == 0)
-            pieces[i].content = CONTENT_EMPTY;
-        pieces_set_role(i, ROLE_SPARE);
-    }
-    pieces_join(range);
+    give_up_end(pieces_isolate(start + used, size - used));
     leave();
     return fresh;
 }

@@ -1,8 +1,9 @@
 /*
  * Fork handlers that are older than an allocator's run while its locks are held, and hang if they
- * call malloc. A library's constructor may register some before the shim's has run.
+ * call malloc or wait for a thread that does. A library's constructor may register some before the
+ * shim's has run.
  */
-#include "keeper/keeper.h"
+#include "control/shim.h"
 #include "preload/symbols.h"
 
 typedef void handler(void);
@@ -15,6 +16,6 @@ EXPORT int __register_atfork(handler *prepare, handler *parent, handler *child, 
 int __register_atfork(handler *prepare, handler *parent, handler *child, void *library)
 {
     if (library != __dso_handle)
-        keeper_start();
+        purgeable_shim_handle_forks();
     return CALL(__register_atfork, NEXT_REGISTER_ATFORK)(prepare, parent, child, library);
 }

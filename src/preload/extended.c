@@ -15,7 +15,7 @@ EXPORT void *mallocx(size_t size, int flags)
 
 EXPORT void *rallocx(void *ptr, size_t size, int flags)
 {
-    return flags == 0 ? reallocate(ptr, size) : reallocate_with(ptr, size, flags);
+    return reallocate_with(ptr, size, flags);
 }
 
 EXPORT void dallocx(void *ptr, int flags)

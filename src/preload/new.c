@@ -86,31 +86,34 @@ static void *runtime_function(const char *name, const void *caller)
 static new_handler *current_handler(const void *caller)
 {
     new_handler *(*const get)(void) =
-        get_new_handler ? get_new_handler : runtime_function(GET_NEW_HANDLER, caller);
+        get_new_handler ? (void *)get_new_handler : runtime_function(GET_NEW_HANDLER, caller);
     return get ? get() : NULL;
 }
 
-/* A runtime that is linked in may have left this part out. Another's exception is caught too. */
+/* An operator in the runtime itself, where ours or another allocator's would hide it; or NULL. */
+static void *runtime_operator(const char *name, const void *caller)
+{
+    void *const runtime = library_at(runtime_function(GET_NEW_HANDLER, caller));
+    void *const function = function_in(runtime, name);
+    return function && library_at(function) == runtime ? function : NULL;
+}
+
+/*
+ * A runtime that is linked in may have left the function for this out. Its own new then throws when
+ * it is asked for the impossible. Failing that, another runtime's exception is caught too.
+ */
 __attribute__((noreturn)) static void give_up(const void *caller)
 {
     void (*raise_it)(void) =
-        throw_bad_alloc ? throw_bad_alloc : runtime_function(THROW_BAD_ALLOC, caller);
+        throw_bad_alloc ? (void *)throw_bad_alloc : runtime_function(THROW_BAD_ALLOC, caller);
+    void *(*const its_new)(size_t) = raise_it ? NULL : runtime_operator(NAME_NEW, caller);
+    if (its_new)
+        (void)its_new(SIZE_MAX);
     if (!raise_it)
         raise_it = function_in(open_library(GNU_RUNTIME, 0), THROW_BAD_ALLOC);
     if (raise_it)
         raise_it();
     abort();
-}
-
-/* A nothrow form in the runtime itself, where another allocator's would hide it; or NULL. */
-static void *runtime_form(const char *name, const void *caller)
-{
-    void *runtime = library_at(runtime_function(GET_NEW_HANDLER, caller));
-    void *const function = function_in(runtime, name);
-    if (function && library_at(function) == runtime)
-        return function;
-    runtime = open_library(GNU_RUNTIME, 0);
-    return function_in(runtime, name);
 }
 
 /* `alignment` is 0 for the forms that have none. */
@@ -191,14 +194,18 @@ static bool is_replaced(const struct form *form, size_t alignment)
 static void *allocate_quietly(struct form *form, size_t size, size_t alignment, const void *tag,
                               const void *caller)
 {
-    if (!is_replaced(form, alignment)) {
+    const bool replaced = is_replaced(form, alignment);
+    if (!replaced) {
         void *const memory = try_allocate(size, alignment);
         if (memory || !current_handler(caller))
             return memory;
     }
-    void *function = atomic_load(&form->in_runtime);
+    /* Each plug-in may have a runtime of its own, but a program's own new makes this path hot. */
+    void *function = replaced ? atomic_load(&form->in_runtime) : NULL;
     if (!function) {
-        function = runtime_form(form->name, caller);
+        function = runtime_operator(form->name, caller);
+        if (!function)
+            function = function_in(open_library(GNU_RUNTIME, 0), form->name);
         /* With no runtime to be had, the throwing form is the nearest thing. */
         if (!function)
             function = form;

@@ -31,6 +31,14 @@
 RETRIED_ALONE(unshare, NEXT_UNSHARE, (int flags), flags)
 RETRIED_ALONE(setns, NEXT_SETNS, (int descriptor, int type), descriptor, type)
 
+/* Our threads must not keep capabilities that the call has taken from the program. */
+static int after_change(int result)
+{
+    if (result == 0 && purgeable_shim_step_aside(OCCASION_GAVE_UP))
+        purgeable_shim_come_back();
+    return result;
+}
+
 /*
  * glibc repeats a set-id call on every thread, and aborts if it fails on some and not on others, as
  * it does if their capabilities differ.
@@ -42,7 +50,7 @@ RETRIED_ALONE(setns, NEXT_SETNS, (int descriptor, int type), descriptor, type)
         const int result = CALL(name, symbol)(__VA_ARGS__);                                        \
         if (stepped_aside)                                                                         \
             purgeable_shim_come_back();                                                            \
-        return result;                                                                             \
+        return after_change(result);                                                               \
     }
 
 MADE_ALONE(setuid, NEXT_SETUID, (uid_t id), id)
@@ -61,11 +69,7 @@ MADE_ALONE(initgroups, NEXT_INITGROUPS, (const char *user, gid_t group), user, g
 /* glibc has it, and declares it nowhere. */
 EXPORT int capset(void *header, const void *data);
 
-/* Our threads must not keep what the program has given up. */
 int capset(void *header, const void *data)
 {
-    const int result = CALL(capset, NEXT_CAPSET)(header, data);
-    if (result == 0 && purgeable_shim_step_aside(OCCASION_GAVE_UP))
-        purgeable_shim_come_back();
-    return result;
+    return after_change(CALL(capset, NEXT_CAPSET)(header, data));
 }

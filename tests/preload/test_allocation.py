@@ -65,6 +65,9 @@ class Moments(ShimTest):
         result = self.scenario("malloc_before_the_constructor", preload=f"{SHIM} {PLUGIN}")
         self.assertEqual(result.stdout, "unloaded\n")
 
+    def test_fork_handlers_from_before_our_constructor(self):
+        self.scenario("fork_handlers_are_older_than_the_constructor", preload=f"{SHIM} {PLUGIN}")
+
     def test_malloc_inside_dlopen_and_dlclose(self):
         (self.directory / "plugin.so").symlink_to(PLUGIN)
         result = self.scenario("malloc_inside_dlopen", rss_threshold="8M")

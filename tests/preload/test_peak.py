@@ -50,7 +50,7 @@ class Peak(ShimTest):
 
     def test_rounding_a_size_up_strands_no_pages(self):
         self.scenario("blocks_are_rounded_up")
-        for way in ("grow_to", "shrink_to", "are_made"):
+        for way in ("grow_to", "shrink_to", "step_up_to", "step_down_to", "are_made"):
             with self.subTest(way):
                 self.scenario(f"blocks_{way}_just_over_a_size_class")
 

@@ -46,6 +46,7 @@ class SteppingAside(ShimTest):
 
     def test_it_loses_the_capabilities_that_the_program_drops(self):
         self.scenario("thread_loses_dropped_capabilities")
+        self.scenario("thread_loses_capabilities_at_setuid")
 
     def test_but_not_for_a_set_id_call_that_it_does_not_upset(self):
         self.scenario("plain_drop_of_privileges_keeps_the_thread")

@@ -17,11 +17,29 @@ SCENARIO(malloc_before_the_constructor)
 {
     finish_blocks(dlsym(RTLD_DEFAULT, "plugin_blocks"));
     start_reclaimer();
-    /* The plug-in registered its fork handlers before anything had called malloc. */
+}
+
+static void fork_or_grow(size_t index, void *lock)
+{
+    if (index == 1) {
+        sleep_for(100 * MILLISECOND);
+        enlarge_heap();
+        pthread_mutex_unlock(lock);
+        return;
+    }
     const pid_t child = fork();
     if (child == 0)
         _exit(0);
     REQUIRE(succeeds(child));
+}
+
+/* The plug-in registered its handlers before anything had called malloc. While the fork waits for
+ * its lock, the other thread starts the library's. */
+SCENARIO(fork_handlers_are_older_than_the_constructor)
+{
+    pthread_mutex_t *const lock = dlsym(RTLD_DEFAULT, "plugin_lock");
+    REQUIRE(lock && pthread_mutex_lock(lock) == 0);
+    run_threads(2, fork_or_grow, lock);
 }
 
 SCENARIO(malloc_inside_dlopen)

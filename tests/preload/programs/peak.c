@@ -10,19 +10,6 @@ static void require_peak_of(uint64_t live)
     REQUIRE(peak_rss_bytes() >= live && peak_rss_bytes() <= live + live / 10 + 16 * MIB);
 }
 
-SCENARIO(buffer_grows)
-{
-    char *buffer = NULL;
-    for (size_t size = 0; size < LIVE; size += 64 * KIB) {
-        REQUIRE(buffer = realloc(buffer, size + 64 * KIB));
-        pattern_fill(buffer + size, 64 * KIB, size);
-    }
-    for (size_t size = 0; size < LIVE; size += 64 * KIB)
-        REQUIRE(pattern_holds(buffer + size, 64 * KIB, size));
-    require_peak_of(LIVE);
-    free(buffer);
-}
-
 static void grow_and_free(size_t final_size)
 {
     char *buffer = NULL;
@@ -33,6 +20,12 @@ static void grow_and_free(size_t final_size)
     for (size_t size = 0; size < final_size; size += 64 * KIB)
         REQUIRE(pattern_holds(buffer + size, 64 * KIB, size));
     free(buffer);
+}
+
+SCENARIO(buffer_grows)
+{
+    grow_and_free(LIVE);
+    require_peak_of(LIVE);
 }
 
 /* The first size is that of a small heap, which has no thread. */
@@ -183,15 +176,48 @@ SCENARIO(blocks_shrink_to_just_over_a_size_class)
     keep_blocks(shrunk, ODD_SIZE);
 }
 
+#define SMALL_ODD_SIZE (MIB + 16 * KIB)
+
+static void *resized_in_steps(size_t size)
+{
+    free(touched(2 * MIB));
+    char *block = touched(size);
+    while (size != SMALL_ODD_SIZE) {
+        size = size < SMALL_ODD_SIZE ? size + 4 * KIB : size - 4 * KIB;
+        REQUIRE(block = realloc(block, size));
+    }
+    return memset(block, 1, size);
+}
+
+static void *stepped_up(void)
+{
+    return resized_in_steps(MIB / 2);
+}
+
+SCENARIO(blocks_step_up_to_just_over_a_size_class)
+{
+    keep_blocks(stepped_up, SMALL_ODD_SIZE);
+}
+
+static void *stepped_down(void)
+{
+    return resized_in_steps(5 * MIB / 4);
+}
+
+SCENARIO(blocks_step_down_to_just_over_a_size_class)
+{
+    keep_blocks(stepped_down, SMALL_ODD_SIZE);
+}
+
 static void *made_after_a_free(void)
 {
     free(touched(5 * MIB / 4));
-    return touched(MIB + 16 * KIB);
+    return touched(SMALL_ODD_SIZE);
 }
 
 SCENARIO(blocks_are_made_just_over_a_size_class)
 {
-    keep_blocks(made_after_a_free, MIB + 16 * KIB);
+    keep_blocks(made_after_a_free, SMALL_ODD_SIZE);
 }
 
 /* Neither kind of zeroed block is written, and no used page may be cleared for it. */

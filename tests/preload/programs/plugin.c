@@ -10,15 +10,24 @@
 /* The constructor leaves these for the program to resize and free. */
 char *plugin_blocks[4];
 
-static void allocate_at_fork(void)
+/* The usual kind of fork handlers, which hold a lock that the program takes too. */
+pthread_mutex_t plugin_lock = PTHREAD_MUTEX_INITIALIZER;
+
+static void before_fork(void)
+{
+    pthread_mutex_lock(&plugin_lock);
+    free(malloc(20000));
+}
+
+static void after_fork(void)
 {
     free(malloc(2 * LARGE));
-    free(malloc(20000));
+    pthread_mutex_unlock(&plugin_lock);
 }
 
 __attribute__((constructor)) static void load(void)
 {
-    if (pthread_atfork(allocate_at_fork, allocate_at_fork, allocate_at_fork) != 0)
+    if (pthread_atfork(before_fork, after_fork, after_fork) != 0)
         abort();
     plugin_blocks[0] = malloc(LARGE);
     plugin_blocks[1] = calloc(1, 100);

@@ -67,6 +67,17 @@ SCENARIO(thread_loses_dropped_capabilities)
     REQUIRE(setuid(NOBODY) == -1 && errno == EPERM);
 }
 
+SCENARIO(thread_loses_capabilities_at_setuid)
+{
+    need_root();
+    REQUIRE(prctl(PR_SET_KEEPCAPS, 1) == 0);
+    start_reclaimer();
+    REQUIRE(prctl(PR_SET_KEEPCAPS, 0) == 0 && setuid(NOBODY) == 0);
+    struct __user_cap_data_struct data[2];
+    header.pid = library_thread();
+    REQUIRE(header.pid && syscall(SYS_capget, &header, data) == 0 && data[0].permitted == 0);
+}
+
 static bool thread_is_back(void)
 {
     free(malloc(MIB));
