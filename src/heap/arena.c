@@ -57,7 +57,8 @@ static void *from_jemalloc(size_t size)
     }
     const unsigned index = atomic_load(&arena);
     const int flags = MALLOCX_LG_ALIGN(__builtin_ctzl(page_size())) | MALLOCX_TCACHE_NONE;
-    void *const pages = index ? mallocx(size, flags | MALLOCX_ARENA(index)) : NULL;
+    void *const pages =
+        index ? jemalloc_allocate_unmetered(size, flags | MALLOCX_ARENA(index)) : NULL;
     errno = saved;
     return pages;
 }
@@ -76,7 +77,7 @@ void arena_free_pages(void *pages, size_t size)
 {
     const int saved = errno;
     if (jemalloc_is_allocator())
-        dallocx(pages, MALLOCX_TCACHE_NONE);
+        jemalloc_free_unmetered(pages, MALLOCX_TCACHE_NONE);
     else
         pages_unmap(pages, size);
     errno = saved;

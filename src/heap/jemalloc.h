@@ -19,4 +19,8 @@
  */
 bool jemalloc_is_allocator(void);
 
+/* mallocx and dallocx for a caller that holds locks. The shim's would come back to reclaim. */
+void *jemalloc_allocate_unmetered(size_t size, int flags);
+void jemalloc_free_unmetered(void *ptr, int flags);
+
 #endif

@@ -15,6 +15,10 @@ struct heap_keeper {
     /* Starts jemalloc and registers the shim's fork handlers. May be repeated. */
     void (*start)(void);
 
+    /* jemalloc's mallocx and dallocx. Those that the shim exports may call the library. */
+    void *(*allocate)(size_t size, int flags);
+    void (*deallocate)(void *ptr, int flags);
+
     /* The bytes of freed pages that jemalloc's statistics do not know of. */
     uint64_t (*pooled)(void);
 

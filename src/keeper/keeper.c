@@ -286,6 +286,8 @@ void keeper_start(void)
 }
 
 const struct heap_keeper purgeable_preload_keeper = {.start = keeper_start,
+                                                     .allocate = jemalloc_mallocx,
+                                                     .deallocate = jemalloc_dallocx,
                                                      .pooled = pool_kept,
                                                      .estimate = estimate,
                                                      .purge = keeper_purge,

@@ -149,6 +149,20 @@ SCENARIO(untouched_block_costs_no_entry)
     free(block);
 }
 
+/* Slabs for small entries are taken under the cache's lock. Each is more than the room left. */
+SCENARIO(cache_grows_just_under_the_threshold)
+{
+    static char value[512];
+    configure("background", "off");
+    purgeable_cache *const cache = purgeable_cache_create("test");
+    for (size_t key = 0; key < 32 * MIB / sizeof value; key++) {
+        if (key % 256 == 0)
+            configure_number("rss_threshold", rss_bytes() + 3 * MIB);
+        REQUIRE(purgeable_cache_put(cache, &key, sizeof key, value, sizeof value, 0) == 0);
+    }
+    REQUIRE(purgeable_cache_count(cache) == 32 * MIB / sizeof value);
+}
+
 SCENARIO(refused_malloc_takes_addresses_from_a_cache_alone)
 {
     purgeable_region *const region = unlocked_region(8 * MIB, 1);
