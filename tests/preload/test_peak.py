@@ -1,4 +1,5 @@
 """Freed pages never raise the peak, and moving them loses no byte."""
+import os
 import sys
 
 from harness import MIB, NO_DECAY, ShimTest
@@ -68,6 +69,8 @@ class LargeBlocks(ShimTest):
                 self.scenario("blocks_keep_their_bytes_among_threads_and_forks", **settings)
 
     def test_they_keep_them_whatever_jemallocs_options(self):
+        if os.environ.get("WITH_COVERAGE"):
+            self.skipTest("too slow with gcov's counters")
         for options in ("junk:true", "zero:true", "retain:false", "san_guard_small:1"):
             with self.subTest(options):
                 result = self.scenario("blocks_keep_their_bytes_among_threads_and_forks",
