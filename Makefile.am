@@ -42,6 +42,7 @@ libbase_la_SOURCES = \
 	src/os/sync.c src/os/sync.h \
 	src/os/system.c src/os/system.h \
 	src/base/counters.c src/base/counters.h \
+	src/base/depth.c src/base/depth.h \
 	src/base/environment.c src/base/environment.h \
 	src/base/log.c src/base/log.h \
 	src/base/parse.c src/base/parse.h \

@@ -8,6 +8,7 @@
  */
 #include <inttypes.h>
 #include <sys/auxv.h>
+#include <sys/single_threaded.h>
 #include <unistd.h>
 
 #include "base/environment.h"
@@ -27,9 +28,31 @@
 #include "region/lock.h"
 #include "region/table.h"
 
+/* glibc's lock on its list of streams, which is recursive. No header declares these. */
+void _IO_list_lock(void);
+void _IO_list_unlock(void);
+void _IO_list_resetlock(void);
+
+/*
+ * fork takes that lock after every handler has run, but its holder may be waiting for a stream
+ * whose holder is in malloc. So it must come before the allocator's, as it does for glibc's own.
+ * Only under the shim are there no older handlers, which might wait for a thread that is in fopen.
+ */
+static void streams_fork(enum fork_phase phase)
+{
+    static bool held;
+    if (phase == FORK_PREPARE && heap_is_shims() && !__libc_single_threaded) {
+        _IO_list_lock();
+        held = true;
+    } else if (phase != FORK_PREPARE && held) {
+        held = false;
+        (phase == FORK_CHILD ? _IO_list_resetlock : _IO_list_unlock)();
+    }
+}
+
 static void (*const lock_order[])(enum fork_phase phase) = {
-    threads_fork, reclaim_fork, source_fork, callbacks_fork, heap_fork,
-    table_fork,   span_fork,    arena_fork,  meta_fork,      settings_fork,
+    streams_fork, threads_fork, reclaim_fork, source_fork, callbacks_fork, heap_fork,
+    table_fork,   span_fork,    arena_fork,   meta_fork,   settings_fork,
 };
 
 #define PYTHON_3_12 0x030c0000
@@ -72,14 +95,19 @@ static void after_fork_in_child(void)
     after_fork(FORK_CHILD);
 }
 
-void purgeable_shim_handle_forks(void)
+static void handle_forks(void (*start_allocator)(void))
 {
     static atomic_flag done = ATOMIC_FLAG_INIT;
     if (atomic_flag_test_and_set(&done))
         return;
-    heap_start();
+    start_allocator();
     if (pthread_atfork(before_fork, after_fork_in_parent, after_fork_in_child) != 0)
         log_line(LOG_WARN, "cannot register fork handlers: a forked child must exec at once");
+}
+
+void purgeable_shim_handle_forks(void)
+{
+    handle_forks(heap_start_shim);
 }
 
 /* The early priority matters only where the library's objects are linked into a program. */
@@ -91,7 +119,7 @@ __attribute__((constructor(101))) static void start_up(void)
     lock_settings_changed();
     watcher_set_guest(&channel_server);
     threads_init();
-    purgeable_shim_handle_forks();
+    handle_forks(heap_start);
 }
 
 static uint64_t counted(const uint64_t values[STAT_COUNT], enum counter counter)

@@ -28,10 +28,20 @@ static _Atomic uint64_t last_decay;
 static pthread_mutex_t lock = PTHREAD_MUTEX_INITIALIZER;
 static uint64_t next_trim;
 
-void heap_start(void)
+bool heap_is_shims(void)
+{
+    return keeper;
+}
+
+void heap_start_shim(void)
 {
     if (keeper)
         keeper->start();
+}
+
+void heap_start(void)
+{
+    heap_start_shim();
     void *volatile block = malloc(1);
     free(block);
     (void)jemalloc_is_allocator();

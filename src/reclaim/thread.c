@@ -28,7 +28,6 @@
 #define MOST_ASIDES 32
 #define LEAST_STACK (256 * KIB)
 
-THREAD_LOCAL unsigned library_depth;
 atomic_bool threads_settled;
 
 static THREAD_LOCAL bool on_library_thread;
@@ -115,7 +114,9 @@ static bool begin_library_thread(const char *name, struct presence *presence)
         prctl(PR_SET_NAME, name);
         atomic_store(&presence->id, gettid());
         on_library_thread = true;
+        library_depth++;
         heap_take_room();
+        library_depth--;
     } else {
         atomic_store(&idle_is_inherited, true);
         atomic_store(&presence->leaver, gettid());

@@ -13,10 +13,8 @@
 
 #include <stdbool.h>
 
+#include "base/depth.h"
 #include "os/sync.h"
-
-/* Above 0 while this thread is where the shim must not re-enter the library. */
-extern THREAD_LOCAL unsigned library_depth;
 
 /* False when threads_start has work to do. */
 extern atomic_bool threads_settled __attribute__((visibility("hidden")));

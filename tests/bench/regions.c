@@ -219,8 +219,8 @@ static void scaling(void)
     row("1,000,000 regions of 4 KiB, against 100,000", "≤ 1.5× each", worst <= 1.5,
         "create %.2f×, lock %.2f×, reclaim %.2f×, free %.2f×", ratios[CREATE], ratios[LOCK],
         ratios[RECLAIM], ratios[DESTROY]);
-    row("Their metadata, and the process's mappings", "≤ 128 B a region",
-        many.metadata <= 128, "%.0f B a region, %zu mappings", many.metadata, many.mappings);
+    row("Their metadata, and the process's mappings", "≤ 128 B a region", many.metadata <= 128,
+        "%.0f B a region, %zu mappings", many.metadata, many.mappings);
 }
 
 static uint64_t processor_time(void)

@@ -16,5 +16,11 @@ class Children(ShimTest):
     def test_a_child_forked_while_the_thread_returns_pages_can_still_return_its_own(self):
         self.scenario("child_forked_during_decay_can_trim", offer_after="off", heap_idle="20ms")
 
+    def test_fork_while_one_thread_flushes_every_stream_and_another_reads_a_line(self):
+        self.scenario("fork_among_streams")
+
+    def test_fork_when_many_thread_keys_are_older_than_jemallocs(self):
+        self.scenario("fork_after_many_keys", program="linked")
+
     def test_malloc_in_a_vfork_child_starts_no_thread_there(self):
         self.scenario("vfork_child_allocates", rss_threshold="16M", **NO_DECAY)

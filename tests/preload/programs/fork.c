@@ -91,3 +91,34 @@ SCENARIO(vfork_child_allocates)
     REQUIRE(EVENTUALLY(rss_bytes() < 24 * MIB));
 }
 /* NOLINTEND(clang-analyzer-*) */
+
+static FILE *long_line;
+static _Atomic bool forks_are_done;
+
+static void fork_flush_or_read(size_t role, void *unused)
+{
+    (void)unused;
+    for (int round = 0; role == 0 && round < 300; round++) {
+        const pid_t child = fork();
+        if (child == 0)
+            _exit(!fopen("/dev/null", "r"));
+        REQUIRE(succeeds(child));
+    }
+    if (role == 0)
+        forks_are_done = true;
+    while (role == 1 && !forks_are_done)
+        fflush(NULL);
+    while (role == 2 && !forks_are_done) {
+        char *line = NULL;
+        rewind(long_line);
+        REQUIRE(getline(&line, &(size_t){0}, long_line) == 200000);
+        free(line);
+    }
+}
+
+/* fork wants the list of streams, whose holder wants a stream, whose holder calls realloc. */
+SCENARIO(fork_among_streams)
+{
+    REQUIRE((long_line = tmpfile()) && fprintf(long_line, "%200000s", "") == 200000);
+    run_threads(3, fork_flush_or_read, NULL);
+}

@@ -163,6 +163,41 @@ SCENARIO(cache_grows_just_under_the_threshold)
     REQUIRE(purgeable_cache_count(cache) == 32 * MIB / sizeof value);
 }
 
+/* glibc calls calloc when a thread first sets a key past the 32nd, as jemalloc's then is. */
+static void make_keys(int count, char **arguments)
+{
+    pthread_key_t key;
+    for (int i = 0; i < 40 && count > 1 && strstr(arguments[1], "many_keys"); i++)
+        REQUIRE(pthread_key_create(&key, NULL) == 0);
+}
+
+__attribute__((used, section(".preinit_array"))) static void (*const early)(int,
+                                                                            char **) = make_keys;
+
+SCENARIO(fork_after_many_keys)
+{
+    const pid_t child = fork();
+    if (child == 0)
+        _exit(!touched(MIB));
+    REQUIRE(succeeds(child));
+}
+
+static void put_one(size_t index, void *cache)
+{
+    REQUIRE(purgeable_cache_put(cache, &index, sizeof index, "value", 5, 0) == 0);
+}
+
+/* The thread first meets jemalloc when the cache takes its first slab, with a look due. */
+SCENARIO(first_put_after_many_keys)
+{
+    configure("background", "off");
+    (void)map_touched(16 * MIB);
+    free(touched(MIB));
+    purgeable_cache *const cache = purgeable_cache_create("test");
+    configure("rss_threshold", "8M");
+    run_threads(1, put_one, cache);
+}
+
 SCENARIO(refused_malloc_takes_addresses_from_a_cache_alone)
 {
     purgeable_region *const region = unlocked_region(8 * MIB, 1);

@@ -21,8 +21,15 @@ __attribute__((noinline)) static void *unmark(void *ptr)
     return block;
 }
 
+static void register_fork_handlers(void)
+{
+    REQUIRE(pthread_atfork(NULL, NULL, NULL) == 0);
+}
+
 void *malloc(size_t size)
 {
+    static pthread_once_t once = PTHREAD_ONCE_INIT;
+    pthread_once(&once, register_fork_handlers);
     return mark(__libc_memalign(HEADER, size + HEADER));
 }
 
@@ -40,6 +47,15 @@ void free(void *ptr)
 {
     __libc_free(unmark(ptr));
 }
+
+/* As libstdc++'s constructor does, before any of ours. */
+static void allocate_early(void)
+{
+    void *volatile block = malloc(1);
+    free(block);
+}
+
+__attribute__((used, section(".preinit_array"))) static void (*const early)(void) = allocate_early;
 
 SCENARIO(inner_names_do_not_call_back)
 {

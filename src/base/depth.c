@@ -1,0 +1,3 @@
+#include "base/depth.h"
+
+THREAD_LOCAL unsigned library_depth;
