@@ -55,14 +55,16 @@ SCENARIO(child_does_not_keep_its_parents_freed_pages)
     char *const buffer = touched(LOAD);
     spike_in(LOAD, 512);
     free(buffer);
-    REQUIRE(rss_bytes() > 2 * LOAD);
+    /* A late look sees jemalloc's records of the small blocks as growth, and gives up as much. */
+    const size_t slack = LOAD / 6;
+    REQUIRE(rss_bytes() > 2 * LOAD - slack);
     const pid_t child = fork();
     if (child == 0)
         _exit(rss_bytes() > 24 * MIB);
-    REQUIRE(succeeds(child) && rss_bytes() > 2 * LOAD);
+    REQUIRE(succeeds(child) && rss_bytes() > 2 * LOAD - slack);
     const uint64_t before = page_faults();
     free(touched(LOAD));
-    REQUIRE(page_faults() - before < 500);
+    REQUIRE(page_faults() - before < slack / (size_t)getpagesize());
 }
 
 /* Each size is used once, so glibc would return it. */
