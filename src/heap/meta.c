@@ -14,7 +14,6 @@
 
 #define CHUNK_BYTES (512 * KIB)
 #define LARGEST_SLOT (64 * KIB)
-#define SMALLEST_PAGE (4 * KIB)
 #define GRAIN 16
 /* Sizes of 1 to 16 grains, then eight to each doubling. */
 #define CLASS_COUNT 80

@@ -10,6 +10,7 @@
 #include "keeper/keeper.h"
 #include "keeper/large.h"
 #include "os/numbers.h"
+#include "os/pages.h"
 
 /* Each thread can be this far past the threshold before the library hears of it. */
 #define COUNTDOWN_BYTES (256 * KIB)
@@ -137,7 +138,7 @@ enum route meter_report(size_t size, bool may_divert)
 
 static bool must_join_to_free(const void *ptr)
 {
-    meter.frees_before_joining += (uintptr_t)ptr % (4 * KIB) == 0 ? PAGE_ALIGNED_WEIGHT : 1;
+    meter.frees_before_joining += (uintptr_t)ptr % SMALLEST_PAGE == 0 ? PAGE_ALIGNED_WEIGHT : 1;
     if (meter.frees_before_joining < FREES_BEFORE_JOINING)
         return false;
     meter.frees_before_joining = 0;

@@ -8,11 +8,16 @@
 #include <stdbool.h>
 #include <stddef.h>
 
+#include "os/numbers.h"
+
+/* No kernel has a smaller page. */
+#define SMALLEST_PAGE (4 * KIB)
+
 size_t page_size(void);
 
 static inline size_t page_round_up(size_t size)
 {
-    return (size + page_size() - 1) & ~(page_size() - 1);
+    return round_up(size, page_size());
 }
 
 /* New pages of zeros, or NULL. `alignment` is a power of two, and a page or more. */

@@ -9,9 +9,8 @@
 #include "keeper/keeper.h"
 #include "keeper/large.h"
 #include "keeper/pool.h"
+#include "os/pages.h"
 #include "preload/symbols.h"
-
-#define SMALLEST_PAGE 4096
 
 /* The fields of mallocx's flags. */
 #define ALIGNMENT_FIELD 0x3f
