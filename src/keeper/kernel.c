@@ -42,9 +42,8 @@ static bool is_one_mapping(char *start, size_t size)
     return true;
 }
 
-/* Emptying a source unlocks the whole of its mapping. This advice is refused for a locked one, and
- * otherwise only ages a page. */
-static bool is_unlocked(char *start)
+/* This advice is refused for a locked mapping, and otherwise only ages a page. */
+bool kernel_is_unlocked(char *start)
 {
     return kernel_madvise(start, (size_t)getpagesize(), MADV_COLD) == 0;
 }
@@ -65,7 +64,8 @@ char *kernel_move(char *from, size_t size, char *to, enum source_fate fate)
     const long flags =
         MREMAP_MAYMOVE | (to ? MREMAP_FIXED : 0) | (fate == SOURCE_EMPTIED ? MREMAP_DONTUNMAP : 0);
     long moved = -1;
-    if (is_one_mapping(from, size) && (fate != SOURCE_EMPTIED || is_unlocked(from))) {
+    /* Emptying a source unlocks the whole of its mapping. */
+    if (is_one_mapping(from, size) && (fate != SOURCE_EMPTIED || kernel_is_unlocked(from))) {
         moved = syscall(SYS_mremap, from, size, size, flags, to);
         if (moved == -1 && to)
             refill(to, size);

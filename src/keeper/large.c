@@ -19,6 +19,8 @@
 #define TABLE_BYTES (2 * MIB)
 /* What cannot be moved is copied and dropped in such steps, so that it is never there twice. */
 #define COPY_STEP MIB
+/* A block that has outgrown its place is mapped with up to so many addresses after it. */
+#define MOST_HEADROOM (8 * MIB)
 
 /* What the hooks need to know and jemalloc does not tell them. */
 struct request {
@@ -43,6 +45,17 @@ static char *map(size_t size, size_t alignment, unsigned index)
     return start
                ? start
                : default_hooks->alloc(default_hooks, NULL, size, alignment, &zero, &commit, index);
+}
+
+/* The block does without its headroom if addresses are short. */
+static char *map_block(struct order *order, unsigned index)
+{
+    char *start = map(order->size + order->headroom, order->alignment, index);
+    if (!start && order->headroom > 0) {
+        order->headroom = 0;
+        start = map(order->size, order->alignment, index);
+    }
+    return start;
 }
 
 static bool is_zero(const char *start, size_t size)
@@ -85,7 +98,7 @@ static void *on_alloc(extent_hooks_t *self, void *address, size_t size, size_t a
     order->alignment = alignment;
     order->fill_to = min_u64(order->fill_to, size);
     char *start = order->fill_from == 0 && order->fill_to > 0 ? pool_claim(order) : NULL;
-    if (!start && (start = map(size, alignment, index)))
+    if (!start && (start = map_block(order, index)))
         pool_enter(start, order);
     if (start && *zero)
         large_clear(start, order->zeros_from);
@@ -268,6 +281,19 @@ static void transfer(char *from, char *to, size_t size)
     pool_disown(from, size);
 }
 
+/*
+ * A move takes system calls for each piece of the block, under the pool's lock, so one that is to
+ * take `size` gets room to grow in place. jemalloc's sizes are up to a quarter apart, and less room
+ * than that is of no use. Under mlockall the room would be resident.
+ */
+static size_t headroom_for(char *old, size_t size)
+{
+    const bool is_of_use = may_forget && size / 4 <= MOST_HEADROOM &&
+                           purgeable_shim_terms().calls != CALLS_JEMALLOCS &&
+                           kernel_is_unlocked(old);
+    return is_of_use ? min_u64(size, MOST_HEADROOM) : 0;
+}
+
 struct large_block large_grow(void *old, size_t old_size, size_t size)
 {
     const size_t rounded = nallocx(size, 0);
@@ -278,7 +304,8 @@ struct large_block large_grow(void *old, size_t old_size, size_t size)
     struct large_block block =
         is_movable ? extend(old, old_size, size, rounded) : (struct large_block){0};
     if (!block.start) {
-        const struct order order = {.fill_from = is_movable ? old_size : 0,
+        const struct order order = {.headroom = is_movable ? headroom_for(old, rounded) : 0,
+                                    .fill_from = is_movable ? old_size : 0,
                                     .fill_to = whole_pages(size),
                                     .will_grow = true};
         block = obtain(size, arena_flags(0), order, size - order.fill_from);

@@ -111,8 +111,12 @@ void pool_enter(char *start, struct order *order)
 {
     enter();
     if (pieces_have_room()) {
-        (void)pieces_add(start, order->size, CONTENT_EMPTY);
+        pieces_add(start, order->size + order->headroom, CONTENT_EMPTY)->freed_at = clock_coarse();
+        if (order->headroom > 0)
+            pieces_set_role(pieces_isolate(start + order->size, order->headroom).first, ROLE_KEPT);
         furnish(start, order);
+    } else if (order->headroom > 0) {
+        kernel_unmap(start + order->size, order->headroom);
     }
     leave();
 }

@@ -21,6 +21,7 @@
 struct order {
     size_t size;
     size_t alignment;
+    size_t headroom;           /* A new mapping goes on for so long after the block. */
     size_t fill_from, fill_to; /* The part that is to get pages. The rest, after it, is spare. */
     bool may_move;
     bool will_grow; /* So it wants kept addresses after it, and pages in its spare part. */
@@ -36,7 +37,7 @@ char *pool_claim(struct order *order);
 /* Claims the addresses from `start` on, if they are all kept. */
 bool pool_claim_at(char *start, struct order *order);
 
-/* Makes a block of a new mapping. */
+/* Makes a block of a new mapping. Its headroom is kept, for any block to claim. */
 void pool_enter(char *start, struct order *order);
 
 /*

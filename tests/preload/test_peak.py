@@ -83,6 +83,15 @@ class LargeBlocks(ShimTest):
     def test_one_that_a_raw_system_call_has_split_can_grow(self):
         self.scenario("block_that_is_split_behind_the_shims_back_grows")
 
+    def test_one_that_has_moved_has_room_to_grow_in_place(self):
+        self.scenario("block_that_has_moved_grows_in_place")
+
+    def test_it_does_without_the_room_if_addresses_are_short(self):
+        self.scenario("block_grows_with_few_addresses_left")
+
+    def test_it_does_without_the_room_if_that_would_be_resident(self):
+        self.scenario("block_grows_under_mlockall")
+
     def test_asking_for_huge_pages_does_not_stop_their_reuse(self):
         self.scenario("huge_page_advice_does_not_cost_a_block_its_pages")
 

@@ -297,6 +297,43 @@ SCENARIO(rallocx_grows_a_block_without_a_copy)
     free(block);
 }
 
+SCENARIO(block_that_has_moved_grows_in_place)
+{
+    char *const block = realloc(touched(2 * MIB), 4 * MIB);
+    REQUIRE(block);
+    pattern_fill(block, 4 * MIB, 1);
+    for (size_t size = 5 * MIB; size <= 8 * MIB; size += MIB)
+        REQUIRE(realloc(block, size) == block);
+    REQUIRE(pattern_holds(block, 4 * MIB, 1));
+}
+
+/* jemalloc maps records for each gigabyte of addresses as it first uses it. */
+static void make_records_ahead(void)
+{
+    spike_in(24 * MIB, MIB);
+    malloc_trim(0);
+}
+
+SCENARIO(block_grows_with_few_addresses_left)
+{
+    char *const block = touched(2 * MIB);
+    make_records_ahead();
+    const rlim_t limit = status_field("VmSize") * KIB + 12 * MIB;
+    REQUIRE(setrlimit(RLIMIT_AS, &(struct rlimit){limit, limit}) == 0);
+    REQUIRE(realloc(block, 8 * MIB));
+}
+
+SCENARIO(block_grows_under_mlockall)
+{
+    struct rlimit limit;
+    REQUIRE(getrlimit(RLIMIT_MEMLOCK, &limit) == 0);
+    make_records_ahead();
+    if (limit.rlim_cur < 8 * MIB || mlockall(MCL_FUTURE) != 0)
+        skip("mlockall is not allowed");
+    REQUIRE(realloc(touched(MIB), 3 * MIB));
+    REQUIRE(status_field("VmLck") * KIB < 5 * MIB);
+}
+
 /* The pool's map has no room for them all. */
 SCENARIO(very_many_blocks_are_live)
 {
