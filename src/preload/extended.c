@@ -44,10 +44,19 @@ EXPORT int mallctl(const char *name, void *old, size_t *old_size, void *value, s
     return jemalloc_mallctl(name, old, old_size, value, size);
 }
 
+/* Whether a key of three parts is that of the named command, for any arena. True if in doubt. */
+static bool is_command(const size_t *key, const char *name)
+{
+    size_t named[3];
+    return mallctlnametomib(name, named, &(size_t){COUNT_OF(named)}) != 0 ||
+           (key[0] == named[0] && key[2] == named[2]);
+}
+
 EXPORT int mallctlbymib(const size_t *key, size_t length, void *old, size_t *old_size, void *value,
                         size_t size)
 {
-    if (!old && !value && length == 3)
+    if (!old && !value && length == 3 &&
+        (is_command(key, "arena.0.reset") || is_command(key, "arena.0.destroy")))
         crowd_flush(true);
     return jemalloc_mallctlbymib(key, length, old, old_size, value, size);
 }

@@ -107,6 +107,9 @@ class LargeBlocks(ShimTest):
     def test_a_program_can_destroy_an_arena_however_many_threads_it_has(self):
         self.scenario("program_destroys_an_arena_in_a_crowd")
 
+    def test_only_a_reset_or_a_destroy_by_key_flushes_the_shared_caches(self):
+        self.scenario("program_commands_arenas_by_key_in_a_crowd")
+
     def test_one_can_grow_in_a_thread_exit_destructor(self):
         self.scenario("block_grows_in_a_thread_exit_destructor")
 

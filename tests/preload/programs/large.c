@@ -263,8 +263,7 @@ static void *pause_for_good(void *started)
     return NULL;
 }
 
-/* With so many threads, middling blocks go through caches that the program cannot flush. */
-SCENARIO(program_destroys_an_arena_in_a_crowd)
+static void gather_crowd(void)
 {
     static pthread_barrier_t started;
     REQUIRE(pthread_barrier_init(&started, NULL, 41) == 0);
@@ -273,16 +272,58 @@ SCENARIO(program_destroys_an_arena_in_a_crowd)
         REQUIRE(pthread_create(&thread, NULL, pause_for_good, &started) == 0);
     pthread_barrier_wait(&started);
     spike(MIB);
+}
 
+/* In a crowd, middling blocks go through caches that the program cannot flush. */
+static unsigned arena_with_a_cached_block(void)
+{
     unsigned made;
-    char name[64];
     REQUIRE(JEMALLOCS(mallctl)("arenas.create", &made, &(size_t){sizeof made}, NULL, 0) == 0);
     free(touched(6 * KIB));
     free(JEMALLOCS(mallocx)(20 * KIB, MALLOCX_ARENA(made) | MALLOCX_TCACHE_NONE));
-    snprintf(name, sizeof name, "arena.%u.destroy", made);
     REQUIRE(JEMALLOCS(mallctl)("thread.tcache.flush", NULL, NULL, NULL, 0) == 0);
+    return made;
+}
+
+SCENARIO(program_destroys_an_arena_in_a_crowd)
+{
+    char name[64];
+    gather_crowd();
+    snprintf(name, sizeof name, "arena.%u.destroy", arena_with_a_cached_block());
     REQUIRE(JEMALLOCS(mallctl)(name, NULL, NULL, NULL, 0) == 0);
     spike_in(MIB, 20 * KIB);
+}
+
+static void command_by_key(const char *name, unsigned arena)
+{
+    size_t key[3];
+    REQUIRE(JEMALLOCS(mallctlnametomib)(name, key, &(size_t){3}) == 0);
+    key[1] = arena;
+    REQUIRE(JEMALLOCS(mallctlbymib)(key, 3, NULL, NULL, NULL, 0) == 0);
+}
+
+static size_t active_pages(unsigned arena)
+{
+    char name[64];
+    size_t pages;
+    snprintf(name, sizeof name, "stats.arenas.%u.pactive", arena);
+    REQUIRE(JEMALLOCS(mallctl)("epoch", NULL, NULL, &(uint64_t){1}, sizeof(uint64_t)) == 0);
+    REQUIRE(JEMALLOCS(mallctl)(name, &pages, &(size_t){sizeof pages}, NULL, 0) == 0);
+    return pages;
+}
+
+/* The block of the first arena shows whether the caches have been flushed. */
+SCENARIO(program_commands_arenas_by_key_in_a_crowd)
+{
+    const char *const flushing[] = {"arena.0.reset", "arena.0.destroy"};
+    gather_crowd();
+    for (size_t i = 0; i < COUNT_OF(flushing); i++) {
+        const unsigned first = arena_with_a_cached_block(), second = arena_with_a_cached_block();
+        command_by_key("arena.0.purge", second);
+        REQUIRE(active_pages(first) > 0);
+        command_by_key(flushing[i], second);
+        REQUIRE(active_pages(first) == 0);
+    }
 }
 
 SCENARIO(rallocx_grows_a_block_without_a_copy)
