@@ -77,6 +77,9 @@ class LargeBlocks(ShimTest):
                                        variables={"MALLOC_CONF": options})
                 self.assertEqual(result.stderr, "")
 
+    def test_they_get_the_guard_pages_that_the_user_asks_for(self):
+        self.scenario("blocks_end_at_a_guard_page", variables={"MALLOC_CONF": "san_guard_large:1"})
+
     def test_mprotect_madvise_mlock_and_mmap_end_with_the_block(self):
         self.scenario("changes_to_a_block_end_with_it")
 

@@ -375,6 +375,19 @@ SCENARIO(block_grows_under_mlockall)
     REQUIRE(status_field("VmLck") * KIB < 5 * MIB);
 }
 
+/* The kernel reports a page that cannot be read, where the program would crash. */
+SCENARIO(blocks_end_at_a_guard_page)
+{
+    int ends[2];
+    REQUIRE(pipe(ends) == 0);
+    start_reclaimer();
+    for (size_t size = 64 * KIB; size <= SIZE; size *= 4) {
+        const char *const end = touched(size) + size;
+        REQUIRE(write(ends[1], end - 1, 1) == 1);
+        REQUIRE(write(ends[1], end, 1) == -1 && errno == EFAULT);
+    }
+}
+
 /* The pool's map has no room for them all. */
 SCENARIO(very_many_blocks_are_live)
 {
