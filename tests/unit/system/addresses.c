@@ -35,14 +35,14 @@ static purgeable_cache *cache_of(uint64_t bytes)
     return cache;
 }
 
-static void be_refused(void *unused)
+static void be_refused(void *system_pressure)
 {
-    (void)unused;
     void *const locked = purgeable_malloc(MIB);
     pattern_fill(locked, MIB, 1);
     stock_add(8 * MIB);
     purgeable_cache *const cache = cache_of(8 * MIB);
     limit_address_space(16 * MIB);
+    configure("system_pressure", system_pressure);
     errno = 0;
     REQUIRE(!purgeable_malloc(GIB) && errno == ENOMEM);
     REQUIRE(stock_left() == 8 * MIB && purgeable_cache_count(cache) == 8 * MIB / VALUE);
@@ -52,7 +52,8 @@ static void be_refused(void *unused)
 
 Test(addresses, a_request_that_nothing_could_satisfy_costs_nothing)
 {
-    cr_assert_eq(status_of_child(be_refused, NULL), 0);
+    cr_assert_eq(status_of_child(be_refused, (char[]){"off"}), 0);
+    cr_assert_eq(status_of_child(be_refused, (char[]){"on"}), 0);
 }
 
 static void take_from_cache(void *unused)
