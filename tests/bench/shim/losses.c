@@ -43,20 +43,30 @@ static void demolish(void *chain)
     }
 }
 
-static char *grown_to(size_t final_size)
+static char *grown_to(size_t final_size, size_t step)
 {
     char *buffer = NULL;
-    for (size_t size = 0; size < final_size; size += 64 * KIB) {
-        buffer = realloc(buffer, size + 64 * KIB);
+    for (size_t size = 0; size < final_size; size += step) {
+        buffer = realloc(buffer, size + step);
         REQUIRE(buffer);
-        memset(buffer + size, 1, 64 * KIB);
+        memset(buffer + size, 1, step);
     }
     return buffer;
 }
 
 static void growth(void)
 {
-    free(grown_to(300 * MIB));
+    free(grown_to(300 * MIB, 64 * KIB));
+}
+
+/* The steps are 32 to 256 KiB. */
+static void regrowth(void)
+{
+    uint64_t seed = 1;
+    for (int round = 0; round < 4000; round++) {
+        const size_t step = 32 * KIB << round % 4;
+        free(grown_to(MIB + random_below(&seed, 7 * MIB), step));
+    }
 }
 
 static void grow_buffers(size_t index, void *unused)
@@ -67,7 +77,7 @@ static void grow_buffers(size_t index, void *unused)
     for (int round = 0; round < 24; round++) {
         char **const slot = &buffers[random_below(&seed, COUNT_OF(buffers))];
         free(*slot);
-        *slot = grown_to(2 * MIB + random_below(&seed, 18 * MIB));
+        *slot = grown_to(2 * MIB + random_below(&seed, 18 * MIB), 64 * KIB);
     }
 }
 
@@ -190,11 +200,8 @@ int main(int argc, char **argv)
     static const struct {
         const char *name;
         void (*run)(void);
-    } works[] = {{"growth", growth},
-                 {"growths", growths},
-                 {"passing", passing},
-                 {"phases", phases},
-                 {"prefork", prefork}};
+    } works[] = {{"growth", growth},   {"regrowth", regrowth}, {"growths", growths},
+                 {"passing", passing}, {"phases", phases},     {"prefork", prefork}};
     idle_seconds = argc == 3 ? (unsigned)strtoul(argv[2], NULL, 10) : 0;
     for (size_t i = 0; argc >= 2 && i < COUNT_OF(works); i++) {
         if (strcmp(argv[1], works[i].name) == 0) {
@@ -202,6 +209,7 @@ int main(int argc, char **argv)
             return 0;
         }
     }
-    fprintf(stderr, "usage: losses growth|growths|passing|phases|prefork [IDLE_SECONDS]\n");
+    fprintf(stderr,
+            "usage: losses growth|regrowth|growths|passing|phases|prefork [IDLE_SECONDS]\n");
     return 2;
 }

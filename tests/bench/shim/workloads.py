@@ -103,6 +103,7 @@ LOSSES_PROGRAM = str(BUILD / "tests/bench/shim/losses")
 # Work on which keeping freed pages could lose.
 LOSSES: dict[str, tuple[str, list[str]]] = {
     "growth": ("A buffer grows to 300 MiB by realloc", [LOSSES_PROGRAM, "growth"]),
+    "regrowth": ("A buffer grows to 1–8 MiB, again and again", [LOSSES_PROGRAM, "regrowth"]),
     "growths": ("8 threads grow buffers to 2–20 MiB", [LOSSES_PROGRAM, "growths"]),
     "read": ("python3 reads 300 MB from a pipe", ["sh", "-c", READ, sys.executable]),
     "passing": ("8 threads pass buffers of 8–64 MiB round", [LOSSES_PROGRAM, "passing"]),
