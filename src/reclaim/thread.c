@@ -409,18 +409,23 @@ static void on_anchor_end(void *unused)
     }
 }
 
-static void become_anchor(void)
+/*
+ * glibc calls calloc when a thread first sets a key past the 32nd. In a fork handler the program's
+ * malloc may still be locked, so such a child does without an anchor.
+ */
+static void become_anchor(bool may_allocate)
 {
     static bool created;
     created = created || pthread_key_create(&anchor, on_anchor_end) == 0;
-    atomic_store(&anchor_ended, !created || pthread_setspecific(anchor, &anchor) != 0);
+    const bool can_set = created && (may_allocate || anchor < 32 || pthread_getspecific(anchor));
+    atomic_store(&anchor_ended, !can_set || pthread_setspecific(anchor, &anchor) != 0);
     atomic_store(&owner, getpid());
 }
 
 void threads_init(void)
 {
     schedule_remember();
-    become_anchor();
+    become_anchor(true);
 }
 
 void threads_fork(enum fork_phase phase)
@@ -443,7 +448,7 @@ void threads_fork(enum fork_phase phase)
         atomic_store(&threads_settled, false);
         on_library_thread = false;
         watcher_forget();
-        become_anchor();
+        become_anchor(false);
     }
     mutex_fork(&lock, phase);
     if (phase != FORK_PREPARE)
