@@ -95,19 +95,22 @@ static void after_fork_in_child(void)
     after_fork(FORK_CHILD);
 }
 
-static void handle_forks(void (*start_allocator)(void))
+/* What pthread_atfork calls, with the handle of the caller's library. */
+int __register_atfork(void (*prepare)(void), void (*parent)(void), void (*child)(void),
+                      void *library);
+
+/*
+ * The shim calls this before anyone else can make a thread key or register a handler. The handlers
+ * belong to no library, or exit would remove them in the middle of another thread's fork.
+ */
+void purgeable_shim_handle_forks(void)
 {
     static atomic_flag done = ATOMIC_FLAG_INIT;
     if (atomic_flag_test_and_set(&done))
         return;
-    start_allocator();
-    if (pthread_atfork(before_fork, after_fork_in_parent, after_fork_in_child) != 0)
+    threads_init();
+    if (__register_atfork(before_fork, after_fork_in_parent, after_fork_in_child, NULL) != 0)
         log_line(LOG_WARN, "cannot register fork handlers: a forked child must exec at once");
-}
-
-void purgeable_shim_handle_forks(void)
-{
-    handle_forks(heap_start_shim);
 }
 
 /* The early priority matters only where the library's objects are linked into a program. */
@@ -118,8 +121,8 @@ __attribute__((constructor(101))) static void start_up(void)
         environment_load(environ);
     lock_settings_changed();
     watcher_set_guest(&channel_server);
-    threads_init();
-    handle_forks(heap_start);
+    heap_start();
+    purgeable_shim_handle_forks();
 }
 
 static uint64_t counted(const uint64_t values[STAT_COUNT], enum counter counter)

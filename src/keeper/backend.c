@@ -32,6 +32,13 @@ EXPORT const char *malloc_conf = OPTIONS;
  */
 HIDDEN __attribute__((weak)) extern bool je_opt_cache_oblivious;
 
+static void start_jemalloc(void)
+{
+    /* The header calls it pure, so its result must seem to be needed. */
+    const volatile size_t rounded = nallocx(1, 0);
+    (void)rounded;
+}
+
 /* This may be before the library has read its settings. */
 void backend_start(void)
 {
@@ -42,9 +49,55 @@ void backend_start(void)
         if (&je_opt_cache_oblivious)
             je_opt_cache_oblivious = false;
     }
-    /* The header calls it pure, so its result must seem to be needed. */
-    const volatile size_t rounded = nallocx(1, 0);
-    (void)rounded;
+    start_jemalloc();
+}
+
+static pthread_key_t reserved_key;
+static int key_error;
+
+/* Written as jemalloc starts. */
+static void (*key_destructor)(void *);
+static void (*fork_handlers[FORK_CHILD + 1])(void);
+
+static void end_thread(void *state)
+{
+    key_destructor(state);
+}
+
+static void create_key(void)
+{
+    key_error = __pthread_key_create(&reserved_key, end_thread);
+}
+
+void backend_reserve_key(void)
+{
+    static pthread_once_t once = PTHREAD_ONCE_INIT;
+    pthread_once(&once, create_key);
+}
+
+int backend_key_create(pthread_key_t *key, void (*destructor)(void *))
+{
+    backend_reserve_key();
+    key_destructor = destructor;
+    *key = reserved_key;
+    return key_error;
+}
+
+int backend_atfork(void (*prepare)(void), void (*parent)(void), void (*child)(void))
+{
+    fork_handlers[FORK_PREPARE] = prepare;
+    fork_handlers[FORK_PARENT] = parent;
+    fork_handlers[FORK_CHILD] = child;
+    return 0;
+}
+
+void backend_fork(enum fork_phase phase)
+{
+    /* Another thread may be starting it. This waits for that one. */
+    if (phase == FORK_PREPARE)
+        start_jemalloc();
+    if (fork_handlers[phase])
+        fork_handlers[phase]();
 }
 
 /* jemalloc 5.3.0 has no control that reads these. */

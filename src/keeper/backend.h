@@ -10,6 +10,8 @@
 #include <stdbool.h>
 #include <stddef.h>
 
+#include "os/sync.h"
+
 #define EXPORT __attribute__((visibility("default")))
 #define HIDDEN __attribute__((visibility("hidden")))
 
@@ -28,6 +30,19 @@ HIDDEN int jemalloc_mallctlbymib(const size_t *key, size_t length, void *old, si
 
 /* Chooses jemalloc's options, and has it read them. */
 void backend_start(void);
+
+/* Makes the thread key that jemalloc gets when it starts. May be repeated. */
+void backend_reserve_key(void);
+
+/* Runs jemalloc's fork handlers, which it does not register itself. */
+void backend_fork(enum fork_phase phase);
+
+/* jemalloc calls these in place of pthread_key_create and pthread_atfork, once each. */
+HIDDEN int backend_key_create(pthread_key_t *key, void (*destructor)(void *));
+HIDDEN int backend_atfork(void (*prepare)(void), void (*parent)(void), void (*child)(void));
+
+/* glibc's pthread_key_create, by a name that the shim does not interpose. */
+int __pthread_key_create(pthread_key_t *key, void (*destructor)(void *));
 
 /* Whether the user has asked for guard pages, which work only with jemalloc's own hooks. */
 bool backend_has_guards(void);

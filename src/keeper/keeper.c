@@ -251,18 +251,22 @@ static bool follow(uint64_t anonymous_rss)
 
 static void before_fork(void)
 {
+    keeper_start();
     pthread_mutex_lock(&lock);
     pool_fork(FORK_PREPARE);
+    backend_fork(FORK_PREPARE);
 }
 
 static void after_fork_in_parent(void)
 {
+    backend_fork(FORK_PARENT);
     pool_fork(FORK_PARENT);
     pthread_mutex_unlock(&lock);
 }
 
 static void after_fork_in_child(void)
 {
+    backend_fork(FORK_CHILD);
     pool_fork(FORK_CHILD);
     pthread_mutex_unlock(&lock);
     meter_after_fork();
@@ -273,7 +277,18 @@ static void after_fork_in_child(void)
     allowance_forget();
 }
 
-/* jemalloc's handlers are the older, so its locks are taken after ours and are free before. */
+/* These calls lead back here through preload/atfork.c, so a repeat must not wait. */
+void keeper_register(void)
+{
+    static atomic_flag done = ATOMIC_FLAG_INIT;
+    if (atomic_flag_test_and_set(&done))
+        return;
+    backend_reserve_key();
+    meter_start();
+    (void)pthread_atfork(before_fork, after_fork_in_parent, after_fork_in_child);
+    purgeable_shim_handle_forks();
+}
+
 void keeper_start(void)
 {
     int expected = STAGE_NEW;
@@ -281,8 +296,7 @@ void keeper_start(void)
         !atomic_compare_exchange_strong(&stage, &expected, STAGE_STARTED))
         return;
     backend_start();
-    meter_start();
-    (void)pthread_atfork(before_fork, after_fork_in_parent, after_fork_in_child);
+    keeper_register();
 }
 
 const struct heap_keeper purgeable_preload_keeper = {.start = keeper_start,

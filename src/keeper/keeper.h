@@ -23,7 +23,13 @@
 
 #include "keeper/arenas.h"
 
-/* Starts jemalloc and registers the fork handlers. May be repeated. */
+/*
+ * Makes the thread keys and registers the fork handlers of jemalloc, the keeper and the library. It
+ * does not start jemalloc, since there may be no environment yet. May be repeated.
+ */
+void keeper_register(void);
+
+/* Starts jemalloc, and does the above. May be repeated. */
 void keeper_start(void);
 
 /*

@@ -60,7 +60,6 @@ static void join(void)
     meter.freed = freed;
     meter.highest_balance = *allocated - *freed;
     meter.arena = keeper_adopt_arena();
-    /* This comes last, since it may call calloc. */
     if (atomic_load(&can_count) && pthread_setspecific(departure, &meter) == 0)
         atomic_fetch_add(&threads, 1);
 }

@@ -59,7 +59,7 @@ void meter_free(void *ptr);
 /* The same for a caller that frees or resizes the block itself. */
 void meter_report_free(const void *ptr);
 
-/* Called once, as jemalloc starts. */
+/* Called once, to make its thread key. */
 void meter_start(void);
 
 /* In the child of a fork. */
