@@ -2,7 +2,6 @@
 
 #include <errno.h>
 
-#include "base/depth.h"
 #include "heap/jemalloc.h"
 #include "os/pages.h"
 
@@ -47,11 +46,9 @@ static unsigned create(void)
     return mallctl_make_passthrough(index, &hooks) ? index : 0;
 }
 
-/* The caller may hold a cache's lock, and jemalloc may call calloc when it first meets a thread. */
 static void *from_jemalloc(size_t size)
 {
     const int saved = errno;
-    library_depth++;
     if (atomic_load(&arena) == 0) {
         pthread_mutex_lock(&lock);
         if (atomic_load(&arena) == 0)
@@ -62,7 +59,6 @@ static void *from_jemalloc(size_t size)
     const int flags = MALLOCX_LG_ALIGN(__builtin_ctzl(page_size())) | MALLOCX_TCACHE_NONE;
     void *const pages =
         index ? jemalloc_allocate_unmetered(size, flags | MALLOCX_ARENA(index)) : NULL;
-    library_depth--;
     errno = saved;
     return pages;
 }
@@ -80,12 +76,10 @@ void *arena_alloc_pages(size_t size)
 void arena_free_pages(void *pages, size_t size)
 {
     const int saved = errno;
-    library_depth++;
     if (jemalloc_is_allocator())
         jemalloc_free_unmetered(pages, MALLOCX_TCACHE_NONE);
     else
         pages_unmap(pages, size);
-    library_depth--;
     errno = saved;
 }
 
