@@ -2,9 +2,9 @@
  * Start-up, fork and exit.
  *
  * The lock order of the whole library is the list below: a thread that holds one of these locks
- * may take only those after it. The shim's and the allocator's locks come last of all. A claim on a
- * region's word is no part of the order, since a claimant takes only the table's lock and those
- * after it.
+ * may take only those after it. The shim's gate comes first of all, and its other locks and the
+ * allocator's come last. A claim on a region's word is no part of the order, since a claimant takes
+ * only the table's lock and those after it.
  */
 #include <inttypes.h>
 #include <sys/auxv.h>

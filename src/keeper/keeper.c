@@ -6,6 +6,7 @@
 #include "keeper/allowance.h"
 #include "keeper/backend.h"
 #include "keeper/crowd.h"
+#include "keeper/gate.h"
 #include "keeper/large.h"
 #include "keeper/meter.h"
 #include "keeper/pool.h"
@@ -287,6 +288,7 @@ void keeper_register(void)
     meter_start();
     (void)pthread_atfork(before_fork, after_fork_in_parent, after_fork_in_child);
     purgeable_shim_handle_forks();
+    gate_start();
 }
 
 void keeper_start(void)

@@ -11,6 +11,7 @@
 #include <pthread.h>
 #include <threads.h>
 
+#include "keeper/gate.h"
 #include "keeper/keeper.h"
 #include "preload/symbols.h"
 
@@ -22,7 +23,11 @@ EXPORT int __register_atfork(handler *prepare, handler *parent, handler *child, 
 int __register_atfork(handler *prepare, handler *parent, handler *child, void *library)
 {
     keeper_register();
-    return CALL(__register_atfork, NEXT_REGISTER_ATFORK)(prepare, parent, child, library);
+    __typeof__(__register_atfork) *const next = CALL(__register_atfork, NEXT_REGISTER_ATFORK);
+    gate_enter();
+    const int error = next(prepare, parent, child, library);
+    gate_leave();
+    return error;
 }
 
 /*
