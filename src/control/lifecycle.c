@@ -6,7 +6,9 @@
  * allocator's come last. A claim on a region's word is no part of the order, since a claimant takes
  * only the table's lock and those after it.
  */
+#include <errno.h>
 #include <inttypes.h>
+#include <signal.h>
 #include <sys/auxv.h>
 #include <sys/single_threaded.h>
 #include <unistd.h>
@@ -21,6 +23,7 @@
 #include "heap/meta.h"
 #include "heap/span.h"
 #include "os/clock.h"
+#include "os/process.h"
 #include "reclaim/callbacks.h"
 #include "reclaim/reclaim.h"
 #include "reclaim/source.h"
@@ -70,17 +73,61 @@ static void spare_python_its_warning(void)
         threads_leave_if_alone(100 * MILLISECOND);
 }
 
+static bool program_has_one_thread(void)
+{
+    uint64_t live;
+    return __libc_single_threaded ||
+           (threads_are_watching() && process_count_threads(&live) && live == 2);
+}
+
+/*
+ * A signal handler that allocates, forks or exits would hang on the locks that a fork holds, so
+ * signals wait. A fault cannot. Nor can the signals with which collectors stop every thread: one
+ * that has been stopped may hold a lock that the fork needs. Gives the signals that it has blocked.
+ */
+static void defer_signals(sigset_t *deferred)
+{
+    static const int faults[] = {SIGSEGV, SIGBUS, SIGILL, SIGFPE, SIGTRAP, SIGSYS};
+    static const int stoppers[] = {SIGUSR1, SIGUSR2, SIGPWR, SIGXCPU, SIGURG};
+    sigfillset(deferred);
+    for (size_t i = 0; i < COUNT_OF(faults); i++)
+        sigdelset(deferred, faults[i]);
+    if (!program_has_one_thread()) {
+        for (size_t i = 0; i < COUNT_OF(stoppers); i++)
+            sigdelset(deferred, stoppers[i]);
+        for (int number = SIGRTMIN; number <= SIGRTMAX; number++)
+            sigdelset(deferred, number);
+    }
+    sigset_t previous;
+    pthread_sigmask(SIG_BLOCK, deferred, &previous);
+    for (int number = 1; number < NSIG; number++) {
+        if (sigismember(&previous, number) == 1)
+            sigdelset(deferred, number);
+    }
+}
+
+/* Guarded by the locks that a fork holds. */
+static sigset_t deferred_by_fork;
+
 static void before_fork(void)
 {
+    const int saved = errno;
+    sigset_t deferred;
+    defer_signals(&deferred);
     spare_python_its_warning();
     for (size_t i = 0; i < COUNT_OF(lock_order); i++)
         lock_order[i](FORK_PREPARE);
+    deferred_by_fork = deferred;
+    errno = saved;
 }
 
 static void after_fork(enum fork_phase phase)
 {
+    const sigset_t deferred = deferred_by_fork;
     for (size_t i = COUNT_OF(lock_order); i > 0; i--)
         lock_order[i - 1](phase);
+    /* Setting the old mask would block again what an older handler has unblocked. */
+    pthread_sigmask(SIG_UNBLOCK, &deferred, NULL);
 }
 
 static void after_fork_in_parent(void)
