@@ -125,6 +125,13 @@ static bool faults(void *memory)
     return WIFSIGNALED(status) && WTERMSIG(status) == SIGSEGV;
 }
 
+static bool fail_to_rebuild(void *data, size_t size, void *unused)
+{
+    (void)unused;
+    pattern_fill(data, size, 3);
+    return false;
+}
+
 Test(misuse, debug_protect_faults_in_every_unlocked_state_and_loses_nothing, .init = set_up)
 {
     skip_if_sanitized();
@@ -133,6 +140,7 @@ Test(misuse, debug_protect_faults_in_every_unlocked_state_and_loses_nothing, .in
     void *const memory = purgeable_region_data(region);
     cr_assert(faults(memory));
     cr_assert_eq(purgeable_offer(), MIB);
+    cr_assert(faults(memory));
     cr_assert_not(purgeable_is_discarded(memory));
     cr_assert(faults(memory));
     cr_assert(purgeable_lock(memory) && pattern_holds(memory, MIB, 1));
@@ -140,6 +148,9 @@ Test(misuse, debug_protect_faults_in_every_unlocked_state_and_loses_nothing, .in
     cr_assert(purgeable_discard(memory));
     cr_assert(faults(memory));
 
+    purgeable_region_set_rebuild(region, fail_to_rebuild, NULL);
+    cr_assert_not(purgeable_lock(memory));
+    cr_assert(faults(memory));
     purgeable_region_set_rebuild(region, pattern_rebuild, (void *)2);
     cr_assert(purgeable_lock(memory) && pattern_holds(memory, MIB, 2));
     purgeable_unlock(memory);
