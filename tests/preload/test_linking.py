@@ -72,7 +72,7 @@ class Linked(ShimTest):
     def test_the_librarys_own_pages_are_not_reported_back_to_it(self):
         self.scenario("cache_grows_just_under_the_threshold", program="linked")
 
-    def test_nor_is_what_jemalloc_allocates_for_a_new_thread(self):
+    def test_a_new_threads_first_put_after_many_keys(self):
         self.scenario("first_put_after_many_keys", program="linked")
 
     def test_a_refused_malloc_takes_addresses_from_a_cache_and_leaves_regions(self):

@@ -1,6 +1,8 @@
 /* New processes, made while the library is at work. */
 #include <sched.h>
+#include <signal.h>
 #include <spawn.h>
+#include <sys/wait.h>
 
 #include "scenario.h"
 
@@ -121,4 +123,100 @@ SCENARIO(fork_among_streams)
 {
     REQUIRE((long_line = tmpfile()) && fprintf(long_line, "%200000s", "") == 200000);
     run_threads(3, fork_flush_or_read, NULL);
+}
+
+static void fork_and_wait(void)
+{
+    const pid_t child = fork();
+    if (child == 0)
+        _exit(0);
+    REQUIRE(succeeds(child));
+}
+
+static _Atomic unsigned forks;
+
+static void *fork_forever(void *unused)
+{
+    for (;; forks++)
+        fork_and_wait();
+    return unused;
+}
+
+SCENARIO(exit_while_threads_fork)
+{
+    for (int round = 0; round < 200; round++) {
+        const pid_t child = fork();
+        for (int i = 0; child == 0 && i < 3; i++)
+            REQUIRE(pthread_create(&(pthread_t){0}, NULL, fork_forever, NULL) == 0);
+        if (child == 0)
+            exit(!EVENTUALLY(forks > 3));
+        REQUIRE(succeeds(child));
+    }
+}
+
+/* NOLINTBEGIN(bugprone-signal-handler,cert-sig30-c): programs do this, and glibc lets them. */
+static void allocate_and_exit(int number)
+{
+    (void)number;
+    spike(MIB);
+    exit(0);
+}
+
+SCENARIO(child_is_signalled_at_birth)
+{
+    signal(SIGTERM, allocate_and_exit);
+    for (int round = 0; round < 200; round++) {
+        const pid_t child = fork();
+        if (child == 0) {
+            for (;;)
+                pause();
+        }
+        REQUIRE(child > 0 && kill(child, SIGTERM) == 0 && succeeds(child));
+    }
+}
+
+static volatile sig_atomic_t reaped;
+
+static void reap_and_allocate(int number)
+{
+    (void)number;
+    const int saved = errno;
+    for (; waitpid(-1, NULL, WNOHANG) > 0; reaped++)
+        free(touched(40000));
+    errno = saved;
+}
+
+SCENARIO(children_end_during_later_forks)
+{
+    signal(SIGCHLD, reap_and_allocate);
+    for (int round = 0; round < 300; round++) {
+        if (fork() == 0)
+            _exit(0);
+    }
+    REQUIRE(EVENTUALLY(reaped == 300));
+}
+/* NOLINTEND(bugprone-signal-handler,cert-sig30-c) */
+
+static void register_or_fork(size_t role, void *unused)
+{
+    (void)unused;
+    for (int i = 0; role == 0 && i < 1000; i++) {
+        REQUIRE(pthread_atfork(NULL, NULL, NULL) == 0);
+        sleep_for(20 * MICROSECOND);
+    }
+    if (role == 0)
+        forks_are_done = true;
+    while (!forks_are_done) {
+        if (fork() == 0)
+            _exit(pthread_atfork(NULL, NULL, NULL));
+        (void)waitpid(-1, NULL, WNOHANG);
+    }
+}
+
+/* glibc's list of handlers outgrows its first 48 places, and then grows a few more times. */
+SCENARIO(handlers_are_registered_during_forks)
+{
+    run_threads(2, register_or_fork, NULL);
+    while (wait(NULL) > 0) {
+    }
 }

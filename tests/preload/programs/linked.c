@@ -163,7 +163,7 @@ SCENARIO(cache_grows_just_under_the_threshold)
     REQUIRE(purgeable_cache_count(cache) == 32 * MIB / sizeof value);
 }
 
-/* glibc calls calloc when a thread first sets a key past the 32nd, as jemalloc's then is. */
+/* glibc calls calloc when a thread first sets a key past the 32nd, so jemalloc's must not be. */
 static void make_keys(int count, char **arguments)
 {
     pthread_key_t key;
@@ -173,14 +173,6 @@ static void make_keys(int count, char **arguments)
 
 __attribute__((used, section(".preinit_array"))) static void (*const early)(int,
                                                                             char **) = make_keys;
-
-SCENARIO(fork_after_many_keys)
-{
-    const pid_t child = fork();
-    if (child == 0)
-        _exit(!touched(MIB));
-    REQUIRE(succeeds(child));
-}
 
 static void put_one(size_t index, void *cache)
 {
