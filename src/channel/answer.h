@@ -5,6 +5,6 @@
 #include "channel/protocol.h"
 
 /* Returns the whole reply, whose data the caller gives to meta_free. It is NULL without memory. */
-struct writer answer_request(const struct request *request);
+struct encoder answer_request(const struct request *request);
 
 #endif

@@ -90,47 +90,47 @@ int request_format(const struct request *request, char *buffer, size_t size)
     return snprintf(buffer, size, "stat\n");
 }
 
-static void put(struct writer *writer, char character)
+static void put(struct encoder *encoder, char character)
 {
-    if (writer->length < writer->size)
-        writer->data[writer->length] = character;
-    writer->length++;
+    if (encoder->length < encoder->size)
+        encoder->data[encoder->length] = character;
+    encoder->length++;
 }
 
-void writer_text(struct writer *writer, const char *text)
+void encoder_text(struct encoder *encoder, const char *text)
 {
     static const char digits[] = "0123456789abcdef";
-    put(writer, ' ');
+    put(encoder, ' ');
     for (; *text; text++) {
         const unsigned char byte = (unsigned char)*text;
         if (byte > ' ' && byte <= '~' && byte != '%') {
-            put(writer, *text);
+            put(encoder, *text);
         } else {
-            put(writer, '%');
-            put(writer, digits[byte / 16]);
-            put(writer, digits[byte % 16]);
+            put(encoder, '%');
+            put(encoder, digits[byte / 16]);
+            put(encoder, digits[byte % 16]);
         }
     }
 }
 
-void writer_number(struct writer *writer, uint64_t number)
+void encoder_number(struct encoder *encoder, uint64_t number)
 {
     char text[24];
     (void)snprintf(text, sizeof text, "%" PRIu64, number);
-    writer_text(writer, text);
+    encoder_text(encoder, text);
 }
 
-void writer_line(struct writer *writer, const char *keyword)
+void encoder_line(struct encoder *encoder, const char *keyword)
 {
-    if (writer->length > 0)
-        put(writer, '\n');
+    if (encoder->length > 0)
+        put(encoder, '\n');
     for (; *keyword; keyword++)
-        put(writer, *keyword);
+        put(encoder, *keyword);
 }
 
-void writer_finish(struct writer *writer, enum verdict verdict)
+void encoder_finish(struct encoder *encoder, enum verdict verdict)
 {
-    writer_line(writer, "end");
-    writer_text(writer, verdict_word(verdict));
-    put(writer, '\n');
+    encoder_line(encoder, "end");
+    encoder_text(encoder, verdict_word(verdict));
+    put(encoder, '\n');
 }

@@ -67,20 +67,20 @@ enum verdict verdict_find(const char *word);
 bool protocol_number(const char *word, uint64_t *number);
 
 /* A reply being written. What does not fit is dropped, but still counts in `length`. */
-struct writer {
+struct encoder {
     char *data;
     size_t size;
     size_t length;
 };
 
 /* Each adds one word to the line. */
-void writer_text(struct writer *writer, const char *text);
-void writer_number(struct writer *writer, uint64_t number);
+void encoder_text(struct encoder *encoder, const char *text);
+void encoder_number(struct encoder *encoder, uint64_t number);
 
 /* Starts a line, and ends the one before. */
-void writer_line(struct writer *writer, const char *keyword);
+void encoder_line(struct encoder *encoder, const char *keyword);
 
 /* Writes the last line. */
-void writer_finish(struct writer *writer, enum verdict verdict);
+void encoder_finish(struct encoder *encoder, enum verdict verdict);
 
 #endif

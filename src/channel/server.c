@@ -45,7 +45,7 @@ struct client {
     uint64_t last_progress;
     char request[REQUEST_BYTES];
     size_t received;
-    struct writer reply; /* Its data is NULL until the request has been carried out. */
+    struct encoder reply; /* Its data is NULL until the request has been carried out. */
     size_t sent;
 };
 
@@ -65,9 +65,9 @@ static void drop(struct client *client)
 static void send_verdict(int socket, enum verdict verdict)
 {
     char line[32];
-    struct writer writer = {.data = line, .size = sizeof line};
-    writer_finish(&writer, verdict);
-    (void)send(socket, line, writer.length, MSG_NOSIGNAL);
+    struct encoder encoder = {.data = line, .size = sizeof line};
+    encoder_finish(&encoder, verdict);
+    (void)send(socket, line, encoder.length, MSG_NOSIGNAL);
 }
 
 static void dismiss(struct client *client, enum verdict verdict)

@@ -22,13 +22,13 @@ static void read_request(const char *text, size_t size)
 static void send_name(const char *name)
 {
     static char buffer[65536];
-    struct writer writer = {buffer, sizeof buffer, 0};
+    struct encoder encoder = {buffer, sizeof buffer, 0};
     struct reply reply;
-    writer_line(&writer, "cache");
-    writer_number(&writer, 1);
-    writer_text(&writer, name);
-    writer_finish(&writer, VERDICT_OK);
-    REQUIRE(writer.length <= writer.size && reply_parse(buffer, writer.length, &reply));
+    encoder_line(&encoder, "cache");
+    encoder_number(&encoder, 1);
+    encoder_text(&encoder, name);
+    encoder_finish(&encoder, VERDICT_OK);
+    REQUIRE(encoder.length <= encoder.size && reply_parse(buffer, encoder.length, &reply));
     REQUIRE(reply.cache_count == 1 && strcmp(reply.caches[0].name, name) == 0);
     reply_free(&reply);
 
