@@ -46,6 +46,7 @@ libbase_la_SOURCES = \
 	src/base/environment.c src/base/environment.h \
 	src/base/log.c src/base/log.h \
 	src/base/parse.c src/base/parse.h \
+	src/base/patience.c src/base/patience.h \
 	src/base/settings.c src/base/settings.h \
 	src/base/statistics.c src/base/statistics.h \
 	src/reclaim/policy.c src/reclaim/policy.h
@@ -80,28 +81,44 @@ libcore_la_SOURCES = \
 	src/region/region.c src/region/region.h \
 	src/region/source.c src/region/source.h \
 	src/region/table.c src/region/table.h \
-	src/cache/build.c src/cache/build.h \
-	src/cache/cache.c src/cache/cache.h \
-	src/cache/directory.c src/cache/directory.h \
-	src/cache/entry.h \
-	src/cache/evict.c src/cache/evict.h \
-	src/cache/foreign.c src/cache/foreign.h \
-	src/cache/garbage.c src/cache/garbage.h \
+	src/cache/epoch/hazards.c src/cache/epoch/hazards.h \
+	src/cache/epoch/pins.c src/cache/epoch/pins.h \
+	src/cache/eviction/appraisal.c src/cache/eviction/appraisal.h \
+	src/cache/eviction/balance.c src/cache/eviction/balance.h \
+	src/cache/eviction/evict.c src/cache/eviction/evict.h \
+	src/cache/eviction/pressure.c src/cache/eviction/pressure.h \
+	src/cache/eviction/upkeep.c src/cache/eviction/upkeep.h \
+	src/cache/index/chain.c src/cache/index/chain.h \
+	src/cache/index/index.h \
+	src/cache/index/resize.c src/cache/index/resize.h \
+	src/cache/policy/policy.c src/cache/policy/policy.h \
+	src/cache/storage/directory.c src/cache/storage/directory.h \
+	src/cache/storage/entry.h \
+	src/cache/storage/limbo.c src/cache/storage/limbo.h \
+	src/cache/storage/notices.c src/cache/storage/notices.h \
+	src/cache/storage/object.h \
+	src/cache/storage/queues.c src/cache/storage/queues.h \
+	src/cache/storage/segment.c src/cache/storage/segment.h \
+	src/cache/storage/storage.h \
+	src/cache/stripes/lookup.h \
+	src/cache/stripes/quota.c src/cache/stripes/quota.h \
+	src/cache/stripes/stripes.c src/cache/stripes/stripes.h \
+	src/cache/stripes/writer.c src/cache/stripes/writer.h \
+	src/cache/build.c \
+	src/cache/cache.h \
+	src/cache/delivery.c src/cache/delivery.h \
 	src/cache/get.c src/cache/get.h \
-	src/cache/index.c src/cache/index.h \
-	src/cache/list.c src/cache/list.h \
-	src/cache/notice.c src/cache/notice.h \
-	src/cache/pins.c src/cache/pins.h \
-	src/cache/policy.c src/cache/policy.h \
-	src/cache/queue.c src/cache/queue.h \
-	src/cache/quick.c \
+	src/cache/get_fast.c \
+	src/cache/inflight.c src/cache/inflight.h \
+	src/cache/manage.c \
+	src/cache/objects.c \
+	src/cache/put.c src/cache/put.h \
+	src/cache/registry.c src/cache/registry.h \
 	src/cache/report.c src/cache/report.h \
-	src/cache/segment.c src/cache/segment.h \
 	src/cache/source.c src/cache/source.h \
-	src/cache/store.c src/cache/store.h \
 	src/control/control.c src/control/control.h \
-	src/control/lifecycle.c \
-	src/control/shim.c src/control/shim.h
+	src/control/shim.c src/control/shim.h \
+	src/startup/lifecycle.c
 
 libpurgeable_la_SOURCES =
 libpurgeable_la_LIBADD = libcore.la

@@ -8,6 +8,7 @@
 #ifndef PURGEABLE_HPP
 #define PURGEABLE_HPP
 
+#include <pthread.h>
 #include <purgeable.h>
 
 #include <cerrno>
@@ -159,12 +160,17 @@ class region
   private:
     template <class Fill> static bool rebuild(void *data, std::size_t size, void *fill) noexcept
     {
+        /* A cancellation could not get past this function, so it waits until afterwards. */
+        int cancel_state;
+        bool filled = true;
+        pthread_setcancelstate(PTHREAD_CANCEL_DISABLE, &cancel_state);
         try {
             (*static_cast<Fill *>(fill))(data, size);
-            return true;
         } catch (...) {
-            return false;
+            filled = false;
         }
+        pthread_setcancelstate(cancel_state, nullptr);
+        return filled;
     }
 
     std::shared_ptr<void> fill_;
@@ -249,7 +255,8 @@ class build
     purgeable_build *handle_;
 };
 
-/* Owns a cache. Keys and values are any bytes. */
+/* Owns a cache. Keys and values are any bytes. What its eviction callback throws comes out of the
+ * call that ran it. */
 class cache
 {
   public:
@@ -265,43 +272,33 @@ class cache
     }
 
     /* A miss, for whatever reason, is a ref that is false. */
-    ref get(std::string_view key) const noexcept
+    ref get(std::string_view key) const
     {
         purgeable_ref found;
         return purgeable_cache_get(get(), key.data(), key.size(), &found) ? ref(found) : ref();
     }
 
-    /* On a miss, one thread calls builder(purgeable::build). What that throws comes out here. */
+    /* On a miss, one thread calls builder(purgeable::build). What that throws comes out here,
+     * and the thread may be cancelled in it. */
     template <class Builder> ref get_or_build(std::string_view key, Builder &&builder)
     {
-        struct call {
-            Builder &builder;
-            std::exception_ptr thrown;
-        } pending{builder, nullptr};
-        const auto run = [](purgeable_build *handle, const void *, std::size_t,
-                            void *context) noexcept {
-            call &current = *static_cast<call *>(context);
-            try {
-                current.builder(build(handle));
-            } catch (...) {
-                current.thrown = std::current_exception();
-            }
-            return !current.thrown;
+        auto call = [&builder](purgeable_build *handle) { builder(build(handle)); };
+        const auto run = [](purgeable_build *handle, const void *, std::size_t, void *context) {
+            (*static_cast<decltype(call) *>(context))(handle);
+            return true;
         };
         purgeable_ref found;
-        if (purgeable_cache_get_or_build(get(), key.data(), key.size(), run, &pending, &found))
-            return ref(found);
-        if (pending.thrown)
-            std::rethrow_exception(pending.thrown);
-        detail::fail("purgeable_cache_get_or_build");
+        if (!purgeable_cache_get_or_build(get(), key.data(), key.size(), run, &call, &found))
+            detail::fail("purgeable_cache_get_or_build");
+        return ref(found);
     }
 
-    bool remove(std::string_view key) noexcept
+    bool remove(std::string_view key)
     {
         return purgeable_cache_remove(get(), key.data(), key.size());
     }
 
-    void clear() noexcept
+    void clear()
     {
         purgeable_cache_clear(get());
     }
@@ -312,12 +309,12 @@ class cache
     }
 
     /* 0 is no limit. */
-    void set_count_limit(std::size_t limit) noexcept
+    void set_count_limit(std::size_t limit)
     {
         purgeable_cache_set_count_limit(get(), limit);
     }
 
-    void set_cost_limit(std::uint64_t limit) noexcept
+    void set_cost_limit(std::uint64_t limit)
     {
         purgeable_cache_set_cost_limit(get(), limit);
     }

@@ -5,8 +5,14 @@
  * Keys are any bytes. A pointer may be NULL where its size is 0. A NULL cache or ref gets one line
  * in the log and EINVAL.
  *
- * Callbacks run under no lock of the library, on a thread that is calling it or on one of its own,
- * perhaps on several threads at once. They may use the cache, but not destroy it.
+ * A cache's callbacks, and those of its objects, run under no lock of the library, perhaps on
+ * several threads at once: in a call on that cache, or on the library's own thread. Only while
+ * there is no such thread do they also run in other calls that allocate or reclaim. They may use
+ * the cache, but not destroy it.
+ *
+ * A callback may throw or end its thread, unless that is the library's. The cache stays in order,
+ * and the other callbacks run later. An object that was being put has then been stored. Only a
+ * builder may leave by longjmp.
  */
 #ifndef PURGEABLE_CACHE_H
 #define PURGEABLE_CACHE_H
@@ -48,8 +54,8 @@ PURGEABLE_API const char *purgeable_cache_name(const purgeable_cache *cache);
 /*
  * Stores copies of the key and the value. `cost` is the entry's weight for the cost limit, and
  * nothing else. Fails with E2BIG if the key, the value or the cost is over its limit, EOVERFLOW if
- * the total cost would pass 2^64, ENOSPC at 8,388,607 segments (each is 64 KiB of small entries, or
- * one entry over 8 KiB, region or object), or ENOMEM. After a failure the key has no value.
+ * the total cost would pass 2^64, ENOSPC at 8,388,607 segments (each is 64 KiB or more of entries,
+ * or one over 8 pages), or ENOMEM. After a failure the key has no value.
  */
 PURGEABLE_API int purgeable_cache_put(purgeable_cache *cache, const void *key, size_t key_size,
                                       const void *value, size_t value_size, uint64_t cost);
@@ -96,6 +102,11 @@ typedef bool purgeable_builder(purgeable_build *build, const void *key, size_t k
  * removed or cleared meanwhile. A failed build stores nothing, and the next waiter tries. Fails
  * with the builder's errno (ENODATA if it set none), EDEADLK inside the same key's builder, E2BIG
  * or ENOMEM.
+ *
+ * A builder that throws, is cancelled or leaves by longjmp has failed. After a longjmp no other key
+ * is harmed, but this one stays claimed until the library sees that the call's frame has been
+ * overwritten, or its thread has ended: others wait, and a deeper call on that thread may get
+ * EDEADLK. To free it at once, remove the key on the thread that jumped.
  */
 PURGEABLE_API bool purgeable_cache_get_or_build(purgeable_cache *cache, const void *key,
                                                 size_t key_size, purgeable_builder *builder,
@@ -131,7 +142,8 @@ PURGEABLE_API purgeable_object_type *purgeable_object_type_create(void (*destroy
 /*
  * Makes it a type of objects that can drop their content and stay. A get calls `begin_access`,
  * which returns false if the content is gone, and release calls `end_access`. Under pressure the
- * cache calls `discard_if_possible`, and then `is_discarded`. Fails with EINVAL if any is NULL.
+ * cache calls `discard_if_possible`, and then `is_discarded`. Fails with EINVAL if any is NULL,
+ * or ENOMEM.
  */
 PURGEABLE_API int purgeable_object_type_set_discardable(purgeable_object_type *type,
                                                         bool (*begin_access)(void *object),
@@ -139,7 +151,7 @@ PURGEABLE_API int purgeable_object_type_set_discardable(purgeable_object_type *t
                                                         void (*discard_if_possible)(void *object),
                                                         bool (*is_discarded)(void *object));
 
-/* Stored objects keep their own copy of the callbacks. NULL is fine. */
+/* Stored objects keep their callbacks. NULL is fine. */
 PURGEABLE_API void purgeable_object_type_destroy(purgeable_object_type *type);
 
 /*

@@ -32,7 +32,7 @@ PURGEABLE_API const char *purgeable_stat_name(size_t index);
 /*
  * Frees at least `bytes` now if it can (SIZE_MAX: all it can): freed heap pages first, then
  * unlocked memory, least valuable first. Returns the bytes freed, counting a region at its size in
- * whole pages.
+ * whole pages. It waits for the caches' callbacks that this causes, unless one takes over 250 ms.
  */
 PURGEABLE_API size_t purgeable_reclaim(size_t bytes);
 

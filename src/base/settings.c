@@ -13,8 +13,6 @@
 
 #define TAKES(form) (1U << FORM_##form)
 #define SWITCH .accepted = "on or off", .forms = TAKES(ON) | TAKES(OFF)
-#define TIME_OR_OFF                                                                                \
-    .accepted = "a time such as 500ms or 2s, or off", .forms = TAKES(DURATION) | TAKES(OFF)
 
 static const struct setting_info table[SETTING_COUNT] = {
     [SETTING_RSS_THRESHOLD] =
@@ -44,14 +42,16 @@ static const struct setting_info table[SETTING_COUNT] = {
         {
             .name = "offer_after",
             .meaning = "Idle time before the kernel may drop unlocked memory; 0 is at unlock",
-            TIME_OR_OFF,
-            .initial = {FORM_DURATION, SECOND},
+            .accepted = "a time such as 500ms or 2s, auto or off",
+            .forms = TAKES(DURATION) | TAKES(AUTO) | TAKES(OFF),
+            .initial = {FORM_AUTO, SECOND},
         },
     [SETTING_HEAP_IDLE] =
         {
             .name = "heap_idle",
             .meaning = "Idle time before freed heap pages go back though there is room",
-            TIME_OR_OFF,
+            .accepted = "a time such as 500ms or 2s, or off",
+            .forms = TAKES(DURATION) | TAKES(OFF),
             .initial = {FORM_DURATION, 10 * SECOND},
         },
     [SETTING_HEAP_HUGE_PAGES] =
@@ -247,6 +247,8 @@ bool setting_is_on(enum setting setting)
 uint64_t setting_duration(enum setting setting)
 {
     const struct value value = setting_value(setting);
+    if (value.form == FORM_AUTO)
+        return table[setting].initial.number;
     return value.form == FORM_OFF ? NEVER : value.number;
 }
 

@@ -89,7 +89,7 @@ void setting_variable(enum setting setting, char *buffer, size_t size);
 struct value setting_value(enum setting setting);
 bool setting_is_on(enum setting setting);
 
-/* Nanoseconds, or NEVER for `off`. */
+/* Nanoseconds, or NEVER for `off`. For `auto`, the shortest that it comes to. */
 uint64_t setting_duration(enum setting setting);
 
 /* Opens `log_file` for appending. Returns -1 if it is stderr or cannot be opened. */

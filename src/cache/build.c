@@ -1,86 +1,64 @@
 /*
  * Get-or-build. The builder writes into a DEAD entry at the tail of probation, or into a segment
- * of its own, under the pin that then becomes the caller's ref.
+ * of its own, under the pin that then becomes the caller's ref. No callback runs while a key is
+ * claimed, unless the builder causes it: one that wanted the key would wait for ever.
  */
-#include "cache/build.h"
-
-#include <errno.h>
-
-#include "base/log.h"
-#include "cache/directory.h"
+#include "cache/delivery.h"
 #include "cache/get.h"
-#include "cache/queue.h"
-#include "cache/store.h"
+#include "cache/index/chain.h"
+#include "cache/put.h"
 #include "os/clock.h"
-#include "os/numbers.h"
-#include "reclaim/reclaim.h"
 
-void builds_supersede_all(purgeable_cache *cache)
-{
-    for (purgeable_build *build = LIST_FIRST(&cache->builds); build; build = LIST_NEXT(build, link))
-        build->superseded = true;
-}
+/* A waiter makes sure this often, and then less and less often, that the builder is still there. */
+#define FIRST_WAIT (50 * MILLISECOND)
+#define LONGEST_WAIT (2 * SECOND)
 
-/* Under the latch. A segment of its own is retired, unless it has been stored. */
-static void drop_unused_segment(purgeable_build *build)
+static struct location append(struct writer *writer, const struct item *item)
 {
-    if (build->reserved.segment && build->reserved.segment->state == SEGMENT_NEW)
-        directory_retire(build->cache, build->reserved.segment);
-    build->reserved = (struct spot){0};
-}
-
-static void give_up_reservation(purgeable_build *build)
-{
-    drop_unused_segment(build);
-    if (build->pin)
-        pin_free(build->pin);
-    build->pin = NULL;
-}
-
-void builds_after_fork(purgeable_cache *cache)
-{
-    purgeable_build *next;
-    for (purgeable_build *build = LIST_FIRST(&cache->builds); build; build = next) {
-        next = LIST_NEXT(build, link);
-        if (!pthread_equal(build->thread, pthread_self())) {
-            LIST_REMOVE(build, link);
-            give_up_reservation(build);
-        }
+    struct segment *tail;
+    for (unsigned pauses = writer->pauses; !(tail = writer_tail(writer, PROBATION, item));
+         pauses = writer->pauses) {
+        if (writer->pauses == pauses)
+            return (struct location){0};
     }
+    return segment_append(tail, item);
 }
 
-/* Returns the value's address, or NULL for lack of memory. */
-static void *try_reserve(purgeable_build *build, const struct item *item, struct segment *single)
+/* Returns the value's address, or NULL with the writer's `shortage` set. */
+static void *try_reserve(purgeable_build *build, struct writer *writer, const struct item *item,
+                         struct location single)
 {
-    purgeable_cache *const cache = build->cache;
-    cache_lock(cache);
-    give_up_reservation(build);
-    struct pin *const pin = pin_find(build->reader);
-    if (pin && !single)
-        build->reserved = queue_append(cache, PROBATION, item);
-    else if (pin && directory_add(cache, single))
-        build->reserved = (struct spot){single, segment_entry(single, 0)};
-    const struct spot spot = build->reserved;
-    if (spot.entry) {
+    struct reader *const reader = reader_for(&build->cache->domain);
+    struct pin *const pin = reader ? pin_find(reader) : NULL;
+    if (!pin) {
+        writer->shortage = ENOMEM;
+        return NULL;
+    }
+    writer_begin(writer);
+    inflight_unreserve(&writer->own->storage, build);
+    const struct location at = single.entry ? single : append(writer, item);
+    const struct item stored = at.entry ? entry_item(at.entry) : (struct item){0};
+    if (at.entry) {
+        build->reserved = at;
+        build->owns_segment = single.entry != NULL;
         build->pin = pin;
-        pin_name(pin, build->hash);
-        pin_hold(pin, cache->number, segment_place(spot.segment, spot.entry));
+        pin_hold(pin, &build->cache->domain, location_place(at), entry_length(at.entry, &stored));
     }
-    cache_unlock_quietly(cache);
-    return spot.entry ? (void *)entry_item(spot.entry).value : NULL;
+    writer_end(writer);
+    return (void *)stored.value;
 }
 
-/* No callback may run here. One that wanted a key under construction would wait for ever. */
-static void *reserve(purgeable_build *build, const struct item *item)
+static void *reserve(purgeable_build *build, struct writer *writer, const struct item *item)
 {
-    struct segment *single = NULL;
-    if (item_footprint(item) > PACKED_ENTRY_LIMIT && !(single = store_make_single(item, true)))
+    struct location single = {0};
+    if (segment_kind_for(item) == SEGMENT_SINGLE &&
+        !(single = put_write_single(writer, item, true)).entry)
         return NULL;
     void *value;
-    for (unsigned attempt = 0; !(value = try_reserve(build, item, single)); attempt++) {
-        if (!reclaim_after_failure(PACKED_BYTES, attempt, true)) {
-            if (single)
-                segment_destroy(single);
+    for (unsigned attempt = 0; !(value = try_reserve(build, writer, item, single)); attempt++) {
+        if (!put_relieve(writer, item, attempt, true)) {
+            if (single.entry)
+                directory_destroy_segment(&build->cache->directory, single.segment);
             break;
         }
     }
@@ -94,43 +72,70 @@ void *purgeable_build_reserve(purgeable_build *build, size_t size, uint64_t cost
         return NULL;
     }
     const struct item item = {build->key, build->key_size, NULL, size, cost, false};
-    const int error = store_check_size(&item);
+    const int error = put_check_size(&item);
     const uint64_t start = clock_now();
-    void *const value = error ? NULL : reserve(build, &item);
+    struct writer writer = {.stripes = &build->cache->stripes};
+    void *const value = error ? NULL : reserve(build, &writer, &item);
+    build->has_announced |= writer.has_announced;
     build->overhead += clock_now() - start;
     if (!value)
         errno = error ? error : ENOMEM;
     return value;
 }
 
-/* Under the latch, which it lets go of. */
-static void end_build(purgeable_build *build)
+/* One call that has missed. All that it has is given up however it ends, longjmp apart. */
+struct call {
+    purgeable_build *build;
+    struct writer writer;
+    bool has_entered;
+    _Atomic uint32_t canary;
+};
+
+static void leave(struct call *call)
 {
+    if (!call->has_entered)
+        return;
+    if (!call->writer.own)
+        writer_begin(&call->writer);
+    inflight_leave(&call->build->cache->inflight, &call->writer.own->storage, call->build);
+    call->has_entered = false;
+    call->writer.has_announced |= call->build->has_announced;
+}
+
+static void end_call(struct call *call)
+{
+    leave(call);
+    writer_end(&call->writer);
+    inflight_free_build(call->build);
+}
+
+static void store(struct call *call, uint8_t effort, purgeable_ref *ref)
+{
+    purgeable_build *const build = call->build;
     purgeable_cache *const cache = build->cache;
-    give_up_reservation(build);
-    LIST_REMOVE(build, link);
-    build->cache = NULL;
-    if (build->awaited) {
-        atomic_fetch_add(&cache->builds_ended, 1);
-        futex_wake_all(&cache->builds_ended);
-    }
-    cache_unlock(cache);
+    const struct item item = entry_item(build->reserved.entry);
+    struct insertion insertion = {.item = &item,
+                                  .hash = build->hash,
+                                  .written = build->reserved,
+                                  .build = build,
+                                  .effort = effort};
+    *ref = (purgeable_ref){item.value, item.value_size, {build->pin, NULL}};
+    if (build->owns_segment)
+        writer_begin(&call->writer);
+    else
+        writer_switch(&call->writer,
+                      directory_stripe(&cache->directory, build->reserved.segment->number));
+    /* If it cannot be stored, the caller has the value all the same. */
+    if (put_commit(cache, &call->writer, &insertion) == 0)
+        build->owns_segment = false;
+    call->writer.own->builds++;
+    build->pin = NULL;
 }
 
-/* This also runs if the thread is cancelled in the builder, or that throws. */
-static void end_failed_build(purgeable_build *const *running)
-{
-    if ((*running)->cache) {
-        cache_lock((*running)->cache);
-        end_build(*running);
-    }
-}
-
-static int run_builder(purgeable_build *build, purgeable_builder *builder, void *context,
+static int run_builder(struct call *call, purgeable_builder *builder, void *context,
                        purgeable_ref *ref)
 {
-    __attribute__((cleanup(end_failed_build))) purgeable_build *const running = build;
-    purgeable_cache *const cache = running->cache;
+    purgeable_build *const build = call->build;
     errno = 0;
     const uint64_t start = clock_now();
     if (!builder(build, build->key, build->key_size, context))
@@ -139,60 +144,78 @@ static int run_builder(purgeable_build *build, purgeable_builder *builder, void 
         log_misuse("purgeable_cache_get_or_build", EINVAL, "the builder reserved no memory");
         return EINVAL;
     }
-    const uint8_t effort = policy_logarithm(saturating_sub(clock_now() - start, build->overhead));
-    const struct item item = entry_item(build->reserved.entry);
-    *ref = (purgeable_ref){item.value, item.value_size, {build->pin, NULL}};
-
-    cache_lock(cache);
-    /* If it cannot be stored, the caller has the value all the same. */
-    if (!build->superseded)
-        (void)store_commit(cache, build->hash, &item, build->reserved, effort);
-    cache->builds_done++;
-    build->pin = NULL;
-    end_build(build);
+    store(call, policy_logarithm(saturating_sub(clock_now() - start, build->overhead)), ref);
     return 0;
 }
 
-static purgeable_build *find_rival(const purgeable_build *build)
+/* Returns 0 if this thread is to build, EAGAIN if a get is worth trying again, or EDEADLK. */
+static int take_turn(struct call *call, bool has_empty_entry, uint64_t *wait)
 {
-    purgeable_build *rival = LIST_FIRST(&build->cache->builds);
-    const struct item wanted = {.key = build->key, .key_size = build->key_size};
-    while (rival &&
-           (rival->hash != build->hash || !item_has_key(&wanted, rival->key, rival->key_size)))
-        rival = LIST_NEXT(rival, link);
-    return rival;
+    purgeable_build *const build = call->build;
+    purgeable_cache *const cache = build->cache;
+    struct writer *const writer = &call->writer;
+    uint32_t ends;
+    writer_begin(writer);
+    const int error =
+        inflight_enter(&cache->inflight, &writer->own->storage, build, *wait > 0, &ends);
+    call->has_entered = error == 0;
+    if (call->has_entered) {
+        /* A put that has the chain has not seen this build, and must be found now. */
+        chain_pass(&cache->index, build->hash);
+        const struct location at = writer_find(writer, build->hash, build->key, build->key_size).at;
+        if (at.entry && !(has_empty_entry && at.segment->holds_objects))
+            leave(call);
+    }
+    writer_end(writer);
+    if (error == EAGAIN) {
+        *wait = clamp_u64(*wait * 2, FIRST_WAIT, LONGEST_WAIT);
+        futex_wait_for(&inflight_bucket(&cache->inflight, build->hash)->ends, ends, *wait);
+    }
+    return error ? error : call->has_entered ? 0 : EAGAIN;
 }
 
-/* After a miss: returns 0 if this thread is to build, or EAGAIN if a get is worth trying again. */
-static int take_turn(purgeable_build *build, bool has_empty_entry)
+static void release_if_unwinding(purgeable_ref *const *ref)
+{
+    purgeable_cache_release(*ref);
+}
+
+/* `error` is the get's. */
+__attribute__((noinline)) static int build_missing(purgeable_build *build, int error,
+                                                   purgeable_builder *builder, void *context,
+                                                   purgeable_ref *ref)
 {
     purgeable_cache *const cache = build->cache;
-    int error = 0;
-    cache_lock(cache);
-    const uint32_t ended = atomic_load(&cache->builds_ended);
-    purgeable_build *const rival = find_rival(build);
-    if (rival) {
-        rival->awaited = true;
-        error = pthread_equal(rival->thread, build->thread) ? EDEADLK : EAGAIN;
-    } else {
-        const struct spot spot = store_find(cache, build->hash, build->key, build->key_size).spot;
-        if (spot.entry && !(has_empty_entry && spot.segment->kind == FOREIGN))
-            error = EAGAIN;
-        else
-            LIST_INSERT_HEAD(&cache->builds, build, link);
+    __attribute__((cleanup(end_call))) struct call call = {.build = build,
+                                                           .writer = {.stripes = &cache->stripes},
+                                                           .canary =
+                                                               (uint32_t)(build->hash >> 24) | 1};
+    build->canary = atomic_load(&call.canary);
+    build->canary_at = &call.canary;
+    build->frame = (uintptr_t)__builtin_frame_address(0);
+
+    for (uint64_t wait = 0; error == ENOENT || error == ENODATA;) {
+        error = take_turn(&call, error == ENODATA, &wait);
+        if (error == EDEADLK)
+            log_misuse("purgeable_cache_get_or_build", EDEADLK,
+                       "the key is being built by this thread");
+        if (error == 0) {
+            error = run_builder(&call, builder, context, ref);
+            break;
+        }
+        if (error == EAGAIN)
+            error = get_uncounted(cache, build->hash, build->key, build->key_size, ref);
     }
-    /* Chores wait for the build's end: a callback that wanted this key now would find it taken. */
-    cache_unlock_quietly(cache);
-    if (rival && error == EAGAIN)
-        futex_wait(&cache->builds_ended, ended);
+    leave(&call);
+    __attribute__((cleanup(release_if_unwinding))) purgeable_ref *unreturned = ref;
+    delivery_finish(cache, &call.writer);
+    unreturned = NULL;
     return error;
 }
 
 bool purgeable_cache_get_or_build(purgeable_cache *cache, const void *key, size_t key_size,
                                   purgeable_builder *builder, void *context, purgeable_ref *ref)
 {
-    struct reader *const reader = get_prepare(cache, key, key_size, ref, __func__);
-    if (!reader)
+    if (!get_prepare(cache, key, key_size, ref, __func__))
         return false;
     if (!builder) {
         log_misuse(__func__, EINVAL, "the builder is NULL");
@@ -203,26 +226,17 @@ bool purgeable_cache_get_or_build(purgeable_cache *cache, const void *key, size_
         return false;
     }
     const uint64_t hash = cache_hash(cache, key, key_size);
-    int error = get_uncounted(cache, reader, hash, key, key_size, ref);
-    struct score *const score = &reader->scores[cache->number];
-    score_add(error ? &score->misses : &score->hits);
-
-    while (error == ENOENT || error == ENODATA) {
-        purgeable_build build = {.key = key,
-                                 .key_size = key_size,
-                                 .hash = hash,
-                                 .thread = pthread_self(),
-                                 .cache = cache,
-                                 .reader = reader};
-        error = take_turn(&build, error == ENODATA);
-        if (error == EDEADLK)
-            log_misuse(__func__, EDEADLK, "the key is being built by this thread");
-        if (error == 0) {
-            error = run_builder(&build, builder, context, ref);
-            break;
+    int error = get_uncounted(cache, hash, key, key_size, ref);
+    get_count(cache, !error);
+    if (error == ENOENT || error == ENODATA) {
+        purgeable_build *const build = inflight_new_build(&cache->inflight, this_reader);
+        if (build) {
+            build->cache = cache;
+            build->hash = hash;
+            build->key = key;
+            build->key_size = key_size;
         }
-        if (error == EAGAIN)
-            error = get_uncounted(cache, reader, hash, key, key_size, ref);
+        error = build ? build_missing(build, error, builder, context, ref) : ENOMEM;
     }
     if (error)
         errno = error;

@@ -1,150 +1,71 @@
 /*
- * A cache, from the inside.
+ * A cache, from the inside. Calls go down this list, and never up:
  *
- *     get --> index --> directory --> segments, in two queues --> evicted, or copied to a tail
- *             (hash to place) (number to address)                 at the head (policy.h)
+ *     this folder   the public operations, users' callbacks, and the reclaimer's way in
+ *     eviction/     which entries go, and the deferred work
+ *     stripes/      the writers' locks, and the limits
+ *     storage/      entries in segments, segments in queues, and what waits for readers
+ *     index/        from a hash to a place
+ *     epoch/        safe reclamation: readers' pins, and scans of them
+ *     policy/       arithmetic alone
  *
- * A get takes no lock and writes to nothing shared; pins.h says how it stays safe. Everything that
- * changes the cache holds its one latch, which is what makes the limits exact. No callback runs
- * under the latch, and nothing that reclaims is called under it: cache_unlock does both afterwards.
+ * A get takes no lock and writes to nothing shared: index --> directory --> entry, under a pin.
+ * Every change is made by a writer (stripes/writer.h). Callbacks run only once that has ended.
  */
 #ifndef CACHE_CACHE_H
 #define CACHE_CACHE_H
 
-#include <purgeable/cache.h>
+#include <errno.h>
 
-#include "cache/index.h"
-#include "cache/segment.h"
-#include "os/latch.h"
+#include "base/log.h"
+#include "cache/inflight.h"
+#include "cache/stripes/writer.h"
 
-#define REASON_COUNT (PURGEABLE_EVICTED_CLEARED + 1)
-
-/*
- * One first-in, first-out order over two lists. A PACKED segment's position is that of its first
- * byte in the endless log of the queue. Any other has the position at which the log then ended.
- */
-struct queue {
-    struct segment_list packed;
-    struct segment_list single;
-    struct segment *open; /* The last PACKED one, if entries may still be appended to it. */
-    uint64_t next_position;
-};
-
-struct purgeable_cache {
-    /* What a get reads. It seldom changes. */
-    uint64_t seed;
-    uint32_t number;
-    struct directory_line *_Atomic lines;
-    _Alignas(64) _Atomic uint32_t mature;
-
-    /* The latch, and what every put changes under it. */
-    _Alignas(64) struct latch latch;
-    bool has_chores; /* cache_unlock has more to do than unlock. */
-    _Atomic uint64_t published_count;
-    size_t lengths[2];
-    struct totals live;
-    struct policy policy;
-    uint64_t evictions[REASON_COUNT];
-
-    /* Under the latch, and changed less often. */
-    _Alignas(64) struct queue queues[2];
-    uint64_t count_limit;
-    uint64_t cost_limit;
-    bool keeps_discarded;
-    LIST_HEAD(, purgeable_build) builds;
-    purgeable_eviction_callback *callback;
-    void *callback_context;
-
-    _Alignas(64) struct directory directory;
-    uint64_t queued_bytes;  /* Of the PACKED and SOLO segments in the queues. */
-    uint64_t packed_bytes;  /* The PACKED part of that. */
-    uint64_t offered_bytes; /* The offered part of that. */
-    uint64_t unannounced;   /* New memory that the reclaimer has not been told of. */
-    uint64_t foreign_count;
-    uint64_t builds_done;
-    struct segment_list sparse;
-
-    struct segment_list retired;
-    uint64_t newly_retired; /* Bytes since the last collection. */
-    struct garbage garbage;
-    uint64_t sweeps, sweeps_wanted;
-
-    struct segment_list noticed;
-    uint64_t notices;      /* In those segments. */
-    uint64_t lost_notices; /* For entries that the kernel took. */
-
-    unsigned insistence;    /* Releases in a row that freed less than they were asked to. */
-    uint64_t discards_seen; /* COUNTER_DISCARDS when its regions were last looked at. */
-    uint32_t arrivals_seen; /* policy.arrivals at the background thread's last visit. */
-
-    _Atomic uint32_t builds_ended; /* Changes under the latch, and is waited on outside it. */
-
-    /* Under the lock of the list of caches. */
+/* The registry's part of a cache. It is under the registry's lock. */
+struct registration {
     TAILQ_ENTRY(purgeable_cache) link;
     uint64_t serial;
     uint64_t hits_before, misses_before; /* What earlier caches with its number scored. */
-    uint32_t visitors;                   /* Threads that are delivering for the reclaimer. */
+    uint32_t visitors;                   /* Threads that have come to it through the registry. */
+    uint32_t deliverers;                 /* Those of them that may run its callbacks. */
     bool closed;                         /* Destroy has begun. */
     bool abandoned;                      /* Destroy has ended, and refs keep the rest alive. */
+};
 
+/* What the reclaimer remembers of a cache from one visit to the next. */
+struct reclaim_history {
+    unsigned shortfalls;            /* Under the reclaim lock: releases in a row that fell short. */
+    _Atomic uint64_t discards_seen; /* COUNTER_DISCARDS when its regions were last looked at. */
+    _Atomic uint64_t offered_at;    /* When its segments were last all looked at. */
+    _Atomic uint32_t clock_seen;    /* The policy's. */
+    atomic_uint clears_under_way;
+};
+
+struct purgeable_cache {
+    _Alignas(64) struct domain domain;
+    struct directory directory;
+    struct stripes stripes;
+    _Alignas(64) struct inflight inflight;
     _Alignas(64) struct index index;
+    _Alignas(64) struct registration registration;
+    struct reclaim_history history;
     char name[];
 };
 
-/* An entry, and the segment that it is in. */
-struct spot {
-    struct segment *segment;
-    struct entry *entry;
-};
-
-uint64_t cache_hash(const purgeable_cache *cache, const void *key, size_t key_size);
-
-__attribute__((cold)) void cache_complain(const purgeable_cache *cache, const char *call);
+static inline uint64_t cache_hash(const purgeable_cache *cache, const void *key, size_t key_size)
+{
+    return stripes_hash(&cache->stripes, key, key_size);
+}
 
 /* Complains, as `call`, unless there is a cache and the key's pointer fits its size. */
 static inline bool cache_check(const purgeable_cache *cache, const void *key, size_t key_size,
                                const char *call)
 {
-    if (cache && (key || key_size == 0))
+    if (__builtin_expect(cache && (key || key_size == 0), 1))
         return true;
-    cache_complain(cache, call);
+    log_misuse(call, EINVAL,
+               cache ? "the key is NULL, and its size is not 0" : "the cache is NULL");
     return false;
-}
-
-static inline void cache_lock(purgeable_cache *cache)
-{
-    latch_lock(&cache->latch);
-}
-
-static inline void cache_publish_count(purgeable_cache *cache)
-{
-    /* Release: pairs with purgeable_cache_count. */
-    atomic_store_explicit(&cache->published_count, cache->live.entries, memory_order_release);
-}
-
-/* Lets go of the latch and does no more. For the reclaimer, and for what changed nothing. */
-static inline void cache_unlock_quietly(purgeable_cache *cache)
-{
-    cache_publish_count(cache);
-    latch_unlock(&cache->latch);
-}
-
-void cache_do_chores(purgeable_cache *cache);
-
-/* Tidies up, lets go of the latch, runs callbacks and reclaims, as needed. Keeps errno. */
-static inline void cache_unlock(purgeable_cache *cache)
-{
-    if (__builtin_expect(cache->has_chores, 0))
-        cache_do_chores(cache);
-    else
-        cache_unlock_quietly(cache);
-}
-
-/* Gives others a turn in the middle of a long job. Anything may have changed afterwards. */
-static inline void cache_yield(purgeable_cache *cache)
-{
-    cache_publish_count(cache);
-    latch_yield(&cache->latch);
 }
 
 #endif

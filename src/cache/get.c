@@ -1,188 +1,202 @@
-/* A ref's first opaque word is its pin. The second is its `struct foreign`, if it has one. */
+/* A ref's first opaque word is its pin. The second is its `struct object`, if it has one. */
 #include "cache/get.h"
 
-#include <errno.h>
-
-#include "base/log.h"
-#include "cache/evict.h"
-#include "cache/foreign.h"
-#include "cache/store.h"
+#include "cache/delivery.h"
+#include "cache/eviction/evict.h"
+#include "cache/stripes/lookup.h"
 #include "reclaim/thread.h"
 
 /* Added to the second word if the ref has not begun access to the content. */
 #define PEEKED 1
 
-/* For a key that may be in an offered segment. */
-__attribute__((noinline)) static int find_under_latch(purgeable_cache *cache, uint64_t hash,
-                                                      const void *key, size_t key_size,
-                                                      struct pin *pin, struct item *item)
+/* A pin that is HOLDING an entry. */
+struct hold {
+    struct pin *pin;
+    struct entry *entry;
+    uint32_t number;
+};
+
+__attribute__((noinline)) static void open_segment(purgeable_cache *cache, uint32_t number)
 {
-    cache_lock(cache);
-    const struct finding found = store_find(cache, hash, key, key_size);
-    if (found.spot.entry) {
-        *item = entry_item(found.spot.entry);
-        count_hit(cache, found.spot.entry, found.slot, atomic_load(found.slot));
-        pin_hold(pin, cache->number, segment_place(found.spot.segment, found.spot.entry));
-    }
-    cache_unlock(cache);
-    return found.spot.entry ? 0 : ENOENT;
+    struct writer writer = {.stripes = &cache->stripes};
+    writer_open(&writer, number);
+    delivery_finish(cache, &writer);
 }
 
-/* Leaves the FREE pin HOLDING the entry, and returns 0; or leaves it free. */
 static int find(purgeable_cache *cache, uint64_t hash, const void *key, size_t key_size,
-                struct pin *pin, struct item *item)
+                struct hold *hold)
 {
-    pin_name(pin, hash);
-    pin_look(pin);
-    struct probe probe = probe_start(&cache->index, hash);
-    uint64_t value;
-    for (index_slot *slot; (slot = probe_next(&probe, &value));) {
-        if (slot_is_ghost(value))
-            continue;
-        /* The directory is loaded after the slot, so that it is at least as new. */
-        const uint64_t place = value & SLOT_PLACE;
-        _Atomic uintptr_t *const line = &atomic_load(&cache->lines)[place_number(place)].word;
-        uintptr_t word = atomic_load(line);
-        const uintptr_t address = (word & ~WORD_FLAGS) + place_offset(place);
-        if (__builtin_expect((word & WORD_FLAGS) != WORD_FLAGS, 0)) {
-            if (word == 0)
-                continue;
-            if (!(word & WORD_OPEN)) {
-                pin_free(pin);
-                return find_under_latch(cache, hash, key, key_size, pin, item);
-            }
-            (void)atomic_compare_exchange_strong(line, &word, word | WORD_TOUCHED);
-        }
-        const struct entry *const entry = (const struct entry *)address;
-        *item = entry_item(entry);
-        if (__builtin_expect(item_has_key(item, key, key_size), 1)) {
-            count_hit(cache, entry, slot, value);
-            pin_hold(pin, cache->number, place);
+    for (;;) {
+        struct reader *const reader = reader_for(&cache->domain);
+        struct pin *const pin = reader ? pin_find(reader) : NULL;
+        if (!pin)
+            return ENOMEM;
+        pin_look(pin, &cache->domain);
+        const struct lookup found =
+            lookup_key(&cache->index, &cache->directory, hash, key, key_size);
+        const uint64_t place = found.value & PLACE_MASK;
+        if (found.entry) {
+            const struct item item = entry_item(found.entry);
+            directory_touch(&cache->directory, place_number(place));
+            count_hit(cache, found.entry, found.slot, found.value);
+            pin_hold(pin, &cache->domain, place, entry_length(found.entry, &item));
+            *hold = (struct hold){pin, found.entry, place_number(place)};
             return 0;
         }
+        pin_free(pin);
+        if (!found.slot)
+            return ENOENT;
+        open_segment(cache, place_number(place));
     }
-    pin_free(pin);
-    return ENOENT;
 }
 
-static int report_gone(purgeable_cache *cache, const struct foreign *foreign)
+static void free_pin(struct pin *const *pin)
 {
-    const struct spot spot = {foreign->segment, segment_entry(foreign->segment, 0)};
-    cache_lock(cache);
-    evict_if_discarded(cache, spot, PURGEABLE_EVICTED_DISCARDED);
-    const bool stays = spot.entry->fate == FATE_LIVE;
-    cache_unlock(cache);
+    pin_free(*pin);
+}
+
+/* Ends a ref's hold on an object, and frees its pin even if the destructor throws. */
+static void drop_object(const purgeable_ref *ref)
+{
+    if (!ref->opaque[0])
+        return;
+    __attribute__((cleanup(free_pin), unused)) struct pin *const pin = ref->opaque[0];
+    delivery_drop((struct object *)((uintptr_t)ref->opaque[1] & ~(uintptr_t)PEEKED));
+}
+
+purgeable_ref get_object_ref(struct pin *pin, struct object *object)
+{
+    return (purgeable_ref){object_is_region(object) ? purgeable_region_data(object->pointer)
+                                                    : object->pointer,
+                           object_size(object),
+                           {pin, object}};
+}
+
+static int report_gone(purgeable_cache *cache, struct hold hold)
+{
+    struct writer writer = {.stripes = &cache->stripes};
+    struct segment *const segment = writer_go_to(&writer, hold.number);
+    const bool stays =
+        segment && evict_if_discarded(&writer, (struct location){segment, hold.entry},
+                                      PURGEABLE_EVICTED_DISCARDED);
+    delivery_finish(cache, &writer);
     return stays ? ENODATA : ENOENT;
 }
 
-/* Turns a pin on a FOREIGN entry into a ref, or frees it. EAGAIN: it left just now. */
-__attribute__((noinline)) static int open_foreign(purgeable_cache *cache, struct foreign *foreign,
-                                                  struct pin *pin, bool peek, purgeable_ref *ref)
+/* Turns a hold on an object's record into a ref, or ends it. EAGAIN: the record is leaving. */
+__attribute__((noinline)) static int open_object(purgeable_cache *cache, struct hold hold,
+                                                 bool peek, purgeable_ref *ref)
 {
-    if (!foreign_hold(foreign)) {
-        pin_free(pin);
+    const struct item item = entry_item(hold.entry);
+    struct object *const object = item_object(&item);
+    if (!object_hold(object)) {
+        pin_free(hold.pin);
         return EAGAIN;
     }
-    if (peek || foreign_begin_access(foreign)) {
-        const bool by_data = foreign->is_region && !peek;
-        *ref = (purgeable_ref){by_data ? purgeable_region_data(foreign->object) : foreign->object,
-                               foreign->size,
-                               {pin, (char *)foreign + (peek ? PEEKED : 0)}};
-        return 0;
-    }
-    const int error = report_gone(cache, foreign);
-    foreign_drop(foreign);
-    pin_free(pin);
-    return error;
+    __attribute__((cleanup(drop_object))) purgeable_ref peeked = {
+        object->pointer, object_size(object), {hold.pin, (char *)object + PEEKED}};
+    if (!peek && object->class->begin_access && !object->class->begin_access(object->pointer))
+        return report_gone(cache, hold);
+    *ref = peek ? peeked : get_object_ref(hold.pin, object);
+    /* NOLINTNEXTLINE(clang-analyzer-deadcode.DeadStores): the cleanup reads it. */
+    peeked = (purgeable_ref){0};
+    return 0;
 }
 
-static int get(purgeable_cache *cache, struct reader *reader, uint64_t hash, const void *key,
-               size_t key_size, bool peek, purgeable_ref *ref)
+static int get(purgeable_cache *cache, uint64_t hash, const void *key, size_t key_size, bool peek,
+               purgeable_ref *ref)
 {
-    int error;
-    do {
-        struct pin *const pin = pin_find(reader);
-        struct item item;
-        error = pin ? find(cache, hash, key, key_size, pin, &item) : ENOMEM;
+    for (unsigned attempt = 0;; attempt++) {
+        struct hold hold;
+        int error = find(cache, hash, key, key_size, &hold);
         if (error)
-            break;
-        if (__builtin_expect(item.foreign, 0)) {
-            error = open_foreign(cache, foreign_in(&item), pin, peek, ref);
+            return error;
+        const struct item item = entry_item(hold.entry);
+        if (item.is_object) {
+            error = open_object(cache, hold, peek, ref);
         } else if (peek) {
-            pin_free(pin);
+            pin_free(hold.pin);
             error = ENOENT;
         } else {
-            *ref = (purgeable_ref){item.value, item.value_size, {pin, NULL}};
+            *ref = (purgeable_ref){item.value, item.value_size, {hold.pin, NULL}};
         }
-    } while (error == EAGAIN);
-    return error;
+        if (error != EAGAIN)
+            return error;
+        back_off(attempt);
+    }
 }
 
-int get_uncounted(purgeable_cache *cache, struct reader *reader, uint64_t hash, const void *key,
-                  size_t key_size, purgeable_ref *ref)
+int get_uncounted(purgeable_cache *cache, uint64_t hash, const void *key, size_t key_size,
+                  purgeable_ref *ref)
 {
-    return get(cache, reader, hash, key, key_size, false, ref);
+    return get(cache, hash, key, key_size, false, ref);
 }
 
-struct reader *get_prepare(const purgeable_cache *cache, const void *key, size_t key_size,
-                           purgeable_ref *ref, const char *call)
+bool get_prepare(const purgeable_cache *cache, const void *key, size_t key_size, purgeable_ref *ref,
+                 const char *call)
 {
     if (!ref) {
         log_misuse(call, EINVAL, "the ref is NULL");
-        return NULL;
+        return false;
     }
     *ref = (purgeable_ref){0};
     if (!cache_check(cache, key, key_size, call))
-        return NULL;
+        return false;
     threads_ensure();
-    struct reader *const reader = reader_for(cache->number);
-    if (!reader)
+    struct reader *const reader = reader_for(&cache->domain);
+    if (!reader) {
         errno = ENOMEM;
-    return reader;
+        return false;
+    }
+    reader->fast_below = reader->score_count;
+    return true;
+}
+
+static bool get_checked(purgeable_cache *cache, const void *key, size_t key_size, bool peek,
+                        purgeable_ref *ref)
+{
+    const int error = key_size > PURGEABLE_CACHE_MAX_KEY
+                          ? ENOENT
+                          : get(cache, cache_hash(cache, key, key_size), key, key_size, peek, ref);
+    if (error)
+        errno = error;
+    return !error;
 }
 
 bool get_thoroughly(purgeable_cache *cache, const void *key, size_t key_size, purgeable_ref *ref)
 {
-    struct reader *const reader = get_prepare(cache, key, key_size, ref, "purgeable_cache_get");
-    if (!reader)
+    if (!get_prepare(cache, key, key_size, ref, "purgeable_cache_get"))
         return false;
-    reader->quick_below = reader->score_count;
-    const int error =
-        key_size > PURGEABLE_CACHE_MAX_KEY
-            ? ENOENT
-            : get_uncounted(cache, reader, cache_hash(cache, key, key_size), key, key_size, ref);
-    struct score *const score = &reader->scores[cache->number];
-    score_add(error ? &score->misses : &score->hits);
-    if (error)
-        errno = error;
-    return !error;
+    const bool hit = get_checked(cache, key, key_size, false, ref);
+    get_count(cache, hit);
+    return hit;
 }
 
 bool purgeable_cache_peek(purgeable_cache *cache, const void *key, size_t key_size,
                           purgeable_ref *ref)
 {
-    struct reader *const reader = get_prepare(cache, key, key_size, ref, __func__);
-    if (!reader)
-        return false;
-    const int error =
-        key_size > PURGEABLE_CACHE_MAX_KEY
-            ? ENOENT
-            : get(cache, reader, cache_hash(cache, key, key_size), key, key_size, true, ref);
-    if (error)
-        errno = error;
-    return !error;
+    return get_prepare(cache, key, key_size, ref, __func__) &&
+           get_checked(cache, key, key_size, true, ref);
 }
 
-__attribute__((noinline)) static void release_foreign(struct pin *pin, char *word)
+static void end_access(const purgeable_ref *ref)
 {
-    const size_t peeked = (uintptr_t)word & PEEKED;
-    struct foreign *const foreign = (struct foreign *)(void *)(word - peeked);
+    __attribute__((cleanup(drop_object))) const purgeable_ref held = *ref;
+    const size_t peeked = (uintptr_t)held.opaque[1] & PEEKED;
+    struct object *const object = (struct object *)((uintptr_t)held.opaque[1] - peeked);
+    if (!peeked && object->class->end_access)
+        object->class->end_access(object->pointer);
+    /* It may have content to discard again. */
+    if (atomic_load(&object->rest) != REST_NONE)
+        atomic_store(&object->rest, REST_NONE);
+}
+
+__attribute__((noinline)) static void release_object(purgeable_ref *ref)
+{
+    const purgeable_ref held = *ref;
     const int saved = errno;
-    if (!peeked)
-        foreign_end_access(foreign);
-    foreign_wake(foreign);
-    foreign_drop(foreign);
-    pin_free(pin);
+    *ref = (purgeable_ref){0};
+    end_access(&held);
     errno = saved;
 }
 
@@ -190,11 +204,10 @@ void purgeable_cache_release(purgeable_ref *ref)
 {
     if (!ref || !ref->opaque[0])
         return;
-    struct pin *const pin = ref->opaque[0];
-    char *const foreign = ref->opaque[1];
+    if (__builtin_expect(ref->opaque[1] != NULL, 0)) {
+        release_object(ref);
+        return;
+    }
+    pin_free(ref->opaque[0]);
     *ref = (purgeable_ref){0};
-    if (foreign)
-        release_foreign(pin, foreign);
-    else
-        pin_free(pin);
 }

@@ -10,20 +10,30 @@ static inline void count_hit(purgeable_cache *cache, const struct entry *entry, 
 {
     /* Relaxed: it is a heuristic. If the swap fails, the slot has changed, and the hit is lost. */
     const uint32_t standing = atomic_load_explicit(&entry->standing, memory_order_relaxed);
-    const unsigned worth = policy_hit_worth(standing, slot_hits(value), &cache->mature);
+    const unsigned worth = policy_hit_worth(standing, slot_hits(value), &cache->stripes.mature);
     if (worth)
         (void)atomic_compare_exchange_strong(slot, &value, value + worth * SLOT_ONE_HIT);
 }
 
-/* The whole of purgeable_cache_get, for every case. quick.c has a short cut for the usual ones. */
+/* The whole of purgeable_cache_get, for every case. get_fast.c takes the usual ones. */
 bool get_thoroughly(purgeable_cache *cache, const void *key, size_t key_size, purgeable_ref *ref);
 
 /* A get that leaves the counting to the caller. Returns 0 or an errno. */
-int get_uncounted(purgeable_cache *cache, struct reader *reader, uint64_t hash, const void *key,
-                  size_t key_size, purgeable_ref *ref);
+int get_uncounted(purgeable_cache *cache, uint64_t hash, const void *key, size_t key_size,
+                  purgeable_ref *ref);
 
-/* Checks a get's arguments, as `call`, and empties the ref. NULL is a failure, with errno set. */
-struct reader *get_prepare(const purgeable_cache *cache, const void *key, size_t key_size,
-                           purgeable_ref *ref, const char *call);
+/* Checks a get's arguments, as `call`, and empties the ref. A failure sets errno. */
+bool get_prepare(const purgeable_cache *cache, const void *key, size_t key_size, purgeable_ref *ref,
+                 const char *call);
+
+/* After get_prepare, on the same thread. */
+static inline void get_count(const purgeable_cache *cache, bool hit)
+{
+    struct score *const score = &this_reader->scores[cache->domain.number];
+    score_add(hit ? &score->hits : &score->misses);
+}
+
+/* The ref for a pin on an object that is held, and whose content is being accessed. */
+purgeable_ref get_object_ref(struct pin *pin, struct object *object);
 
 #endif

@@ -1,26 +1,31 @@
 #include "cache/report.h"
 
-#include <errno.h>
-
-#include "cache/list.h"
+#include "cache/registry.h"
 #include "cache/source.h"
 
-/* Under the latch. */
+/* A limit that is being lowered is shown as far as it has come. */
+static uint64_t shown_limit(const struct quota *quota)
+{
+    const uint64_t limit = atomic_load(&quota->limit);
+    return quota_is_exceeded(quota) ? max_u64(limit, atomic_load(&quota->granted)) : limit;
+}
+
 static void measure(const purgeable_cache *cache, uint64_t values[CACHE_STAT_COUNT])
 {
-    values[CACHE_STAT_ENTRIES] = cache->live.entries;
-    values[CACHE_STAT_BYTES] = cache->live.bytes;
-    values[CACHE_STAT_MEMORY_BYTES] = cache->queued_bytes;
-    values[CACHE_STAT_INDEX_BYTES] = cache->index.bytes;
-    values[CACHE_STAT_COST] = cache->live.cost;
-    values[CACHE_STAT_COUNT_LIMIT] = cache->count_limit;
-    values[CACHE_STAT_COST_LIMIT] = cache->cost_limit;
-    values[CACHE_STAT_BUILDS] = cache->builds_done;
-    pins_sum_scores(cache->number, &values[CACHE_STAT_HITS], &values[CACHE_STAT_MISSES]);
-    values[CACHE_STAT_HITS] -= cache->hits_before;
-    values[CACHE_STAT_MISSES] -= cache->misses_before;
+    values[CACHE_STAT_COUNT_LIMIT] = shown_limit(&cache->stripes.quotas[QUOTA_COUNT]);
+    values[CACHE_STAT_COST_LIMIT] = shown_limit(&cache->stripes.quotas[QUOTA_COST]);
+    const struct measures measures = stripes_measure(&cache->stripes);
+    values[CACHE_STAT_ENTRIES] = measures.live.entries;
+    values[CACHE_STAT_BYTES] = measures.live.bytes;
+    values[CACHE_STAT_MEMORY_BYTES] = measures.value_bytes;
+    values[CACHE_STAT_INDEX_BYTES] = atomic_load(&cache->index.bytes);
+    values[CACHE_STAT_COST] = measures.live.cost;
+    values[CACHE_STAT_BUILDS] = measures.builds;
+    pins_sum_scores(cache->domain.number, &values[CACHE_STAT_HITS], &values[CACHE_STAT_MISSES]);
+    values[CACHE_STAT_HITS] -= cache->registration.hits_before;
+    values[CACHE_STAT_MISSES] -= cache->registration.misses_before;
     for (size_t reason = 0; reason < REASON_COUNT; reason++)
-        values[CACHE_STAT_EVICTIONS_COUNT_LIMIT + reason] = cache->evictions[reason];
+        values[CACHE_STAT_EVICTIONS_COUNT_LIMIT + reason] = measures.evictions[reason];
 }
 
 int purgeable_cache_stat(const purgeable_cache *cache, const char *name, uint64_t *value)
@@ -33,10 +38,7 @@ int purgeable_cache_stat(const purgeable_cache *cache, const char *name, uint64_
         return -1;
     }
     uint64_t values[CACHE_STAT_COUNT];
-    /* Only the latch is written. */
-    cache_lock((purgeable_cache *)cache);
     measure(cache, values);
-    cache_unlock_quietly((purgeable_cache *)cache);
     *value = values[statistic];
     return 0;
 }
@@ -55,9 +57,7 @@ struct visitor {
 static void report_cache(purgeable_cache *cache, void *context)
 {
     const struct visitor *const visitor = context;
-    if (cache->closed)
-        return;
-    struct cache_report report = {.serial = cache->serial, .name = cache->name};
+    struct cache_report report = {.serial = cache->registration.serial, .name = cache->name};
     measure(cache, report.values);
     visitor->visit(&report, visitor->context);
 }
@@ -65,7 +65,8 @@ static void report_cache(purgeable_cache *cache, void *context)
 void cache_report_each(void (*visit)(const struct cache_report *report, void *context),
                        void *context)
 {
-    /* Until the source is registered there is no cache, and no fork handler for the list's lock. */
+    /* Until the source is registered there is no cache, and no fork handler for the registry's
+     * lock. */
     if (source_is_registered(&cache_source))
-        list_each(report_cache, &(struct visitor){visit, context});
+        registry_each(VISIT_OPEN, report_cache, &(struct visitor){visit, context});
 }

@@ -10,7 +10,7 @@ struct cache_report {
     uint64_t values[CACHE_STAT_COUNT];
 };
 
-/* Called under no lock. `visit` runs under the lock of the list of caches: it may only copy. */
+/* Called under no lock. */
 void cache_report_each(void (*visit)(const struct cache_report *report, void *context),
                        void *context);
 

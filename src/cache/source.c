@@ -5,326 +5,311 @@
 #include "cache/source.h"
 
 #include "base/counters.h"
-#include "cache/directory.h"
-#include "cache/evict.h"
-#include "cache/foreign.h"
-#include "cache/list.h"
-#include "cache/queue.h"
+#include "cache/delivery.h"
+#include "cache/eviction/appraisal.h"
+#include "cache/eviction/evict.h"
+#include "cache/eviction/upkeep.h"
+#include "cache/registry.h"
 #include "heap/span.h"
 #include "os/clock.h"
+#include "reclaim/callbacks.h"
 #include "reclaim/stamp.h"
-#include "region/record.h"
 
-/* Entries, or segments, that are dealt with before others get a turn at the latch. */
-#define ENTRIES_A_TURN 512
-#define SEGMENTS_A_TURN 1024
-#define OFFERS_A_TURN 8
-/* No entry can earn more turns than this without being hit again. */
-#define TURNS_AT_MOST 10
+/* The upkeep that a release does, unless it is of everything. */
+#define UPKEEP_AFTER_RELEASE (200 * MICROSECOND)
+#define MOST_SHORTFALLS 20
 
-static struct segment *queued_segment(const purgeable_cache *cache, uint32_t number)
+static struct writer reclaimers_writer(purgeable_cache *cache)
 {
-    const struct directory_line *const line = directory_line(cache, number);
-    return line->next_free % 2 == 0 && line->segment->state == SEGMENT_QUEUED ? line->segment
-                                                                              : NULL;
+    return (struct writer){.stripes = &cache->stripes, .for_reclaimer = true};
 }
 
-/* Steps a walk, whose `number` starts at 0. It gives others a turn now and then. */
-static struct segment *next_queued(purgeable_cache *cache, uint32_t *number)
+static void request_delivery(const struct writer *writer)
 {
-    for (;;) {
-        if (++*number % SEGMENTS_A_TURN == 0)
-            cache_yield(cache);
-        if (*number > cache->directory.used)
-            return NULL;
-        struct segment *const segment = queued_segment(cache, *number);
-        if (segment)
-            return segment;
-    }
+    if (writer->with_notices)
+        callbacks_request();
 }
 
-static struct foreign *foreign_of(const struct segment *segment)
+static bool has_objects(const purgeable_cache *cache)
 {
-    const struct item item = entry_item(segment_entry(segment, 0));
-    return foreign_in(&item);
+    return atomic_load(&cache->stripes.has_had_objects) &&
+           stripes_measure(&cache->stripes).object_segments > 0;
 }
 
-static void note_use(const purgeable_cache *cache, struct segment *segment, uint64_t now)
-{
-    if (directory_take_touch(cache, segment))
-        segment->used_at = max_u64(segment->used_at, now);
-}
-
-static size_t reclaimable_bytes(const struct segment *segment, enum aim aim)
-{
-    if (segment->kind != FOREIGN)
-        return segment->size;
-    return foreign_is_spent(foreign_of(segment), aim) ? 0 : foreign_bytes(foreign_of(segment));
-}
-
-/*
- * One hit makes a whole segment look fresh, though most of it may be cold. So the time that it has
- * spent in its queue counts too, and of two busy caches the one that turns over more slowly gives.
- */
-static double value_of(const struct segment *segment, size_t bytes, uint64_t now)
-{
-    const uint64_t age =
-        saturating_sub(now, segment->used_at) + saturating_sub(now, segment->queued_at) / 8;
-    const size_t filled = segment->kind == PACKED ? segment->tail : bytes;
-    return reclaim_value((double)segment->effort / (double)max_u64(filled, 1), age);
-}
-
-/* This spares a walk of every object. */
+/* This spares a scan of the pins, and a walk of every object. */
 static bool has_nothing_for(const purgeable_cache *cache, enum aim aim)
 {
-    return aim == AIM_MEMORY_BUT_OBJECTS && cache->queued_bytes == 0;
+    return atomic_load(&cache->directory.count) == 0 ||
+           (aim == AIM_MEMORY_BUT_OBJECTS && stripes_measure(&cache->stripes).value_bytes == 0);
+}
+
+static void add_to_tally(double value, size_t bytes, void *tally)
+{
+    tally_add(tally, value, bytes);
 }
 
 static void survey_cache(purgeable_cache *cache, void *context)
 {
     struct tally *const tally = context;
     /* What refs have let go of since the last look costs nothing, so it does not compete. */
-    directory_collect(cache, false);
+    (void)upkeep_collect(&cache->stripes, COLLECT_FREE_STRIPES);
     if (has_nothing_for(cache, tally->aim))
         return;
-    uint32_t number = 0;
-    for (struct segment *segment; (segment = next_queued(cache, &number));) {
-        const size_t bytes = reclaimable_bytes(segment, tally->aim);
-        if (bytes > 0) {
-            note_use(cache, segment, tally->now);
-            tally_add(tally, value_of(segment, bytes, tally->now), bytes);
-        }
-    }
+    struct hazards hazards;
+    struct writer writer = reclaimers_writer(cache);
+    hazards_scan(&hazards, &cache->domain);
+    appraise(&writer,
+             &(struct pressure){.hazards = &hazards,
+                                .aim = tally->aim,
+                                .now = tally->now,
+                                .stuck_stripes = stripes_stuck(&cache->stripes)},
+             add_to_tally, tally);
+    hazards_free(&hazards);
 }
 
 static void survey(struct tally *tally)
 {
-    list_each(survey_cache, tally);
+    registry_each(VISIT_ALL, survey_cache, tally);
 }
 
-static void evict_discarded_regions(purgeable_cache *cache)
+/* A discard is counted just before it is published, so each count is looked at twice. */
+static void evict_discarded_regions(purgeable_cache *cache, struct writer *writer)
 {
-    const uint64_t discards = counter_read(COUNTER_DISCARDS);
-    if (cache->foreign_count == 0 || cache->keeps_discarded || cache->discards_seen == discards)
+    const uint64_t discards = 2 * counter_read(COUNTER_DISCARDS);
+    const uint64_t seen = atomic_load(&cache->history.discards_seen);
+    if (seen == discards + 1 || atomic_load(&cache->stripes.keeps_discarded) || !has_objects(cache))
         return;
-    cache->discards_seen = discards;
-    uint32_t number = 0;
-    for (struct segment *segment; (segment = next_queued(cache, &number));) {
-        if (segment->kind != FOREIGN || !foreign_of(segment)->is_region)
-            continue;
-        const purgeable_region *const region = foreign_of(segment)->object;
-        const enum state state = word_state(atomic_load(&region->word));
-        /* A discard is counted just before it is published. */
-        if (state == STATE_BUSY)
-            cache->discards_seen = 0;
-        if (state == STATE_DISCARDED)
-            evict_if_discarded(cache, (struct spot){segment, segment_entry(segment, 0)},
-                               PURGEABLE_EVICTED_DISCARDED);
-    }
-}
-
-/* The work that puts do a little of, for a cache that may be getting none. */
-static void tidy(purgeable_cache *cache, uint64_t deadline)
-{
-    evict_discarded_regions(cache);
-    for (unsigned shrunk = 0; deadline == NEVER || clock_now() < deadline; cache_yield(cache)) {
-        if (directory_should_collect(cache))
-            directory_collect(cache, false);
-        if (directory_sweep(cache) || evict_compact(cache))
-            continue;
-        if (!index_is_oversized(&cache->index) || shrunk++ == SHARD_COUNT)
-            break;
-        index_shrink_one(&cache->index, &cache->garbage);
-    }
-}
-
-static uint64_t quota_of(purgeable_cache *cache, struct cutoff *cutoff)
-{
-    uint64_t quota = 0;
-    uint32_t number = 0;
-    for (const struct segment *segment; (segment = next_queued(cache, &number));) {
-        const size_t bytes = reclaimable_bytes(segment, cutoff->aim);
-        if (bytes > 0 && cutoff_takes(cutoff, value_of(segment, bytes, cutoff->now), bytes))
-            quota += bytes;
-    }
-    return quota;
-}
-
-/*
- * Runs the policy until `quota` bytes are free. If it finds mostly hot entries it stops, and the
- * reclaimer looks for something cheaper; each time that it comes back, the cache goes further.
- */
-static uint64_t squeeze_out(purgeable_cache *cache, uint64_t quota, struct squeeze *squeeze)
-{
-    const uint64_t patience = saturating_mul(quota, UINT64_C(2) << cache->insistence);
-    uint64_t steps = cache->live.entries * (squeeze->ruthless ? 2 : TURNS_AT_MOST);
-    int64_t segment_bytes = 0;
-    uint64_t freed = 0;
-    for (; steps > 0 && cache->live.entries > 0 && freed < quota && squeeze->moved < patience;
-         steps--) {
-        const uint64_t before = cache->queued_bytes;
-        evict_under_pressure(cache, squeeze);
-        segment_bytes += (int64_t)(before - cache->queued_bytes);
-        freed = squeeze->object_bytes + (segment_bytes > 0 ? (uint64_t)segment_bytes : 0);
-        if (steps % ENTRIES_A_TURN == 0 || cache->newly_retired >= MIB) {
-            directory_collect(cache, false);
-            cache_yield(cache);
-        }
-    }
-    const uint64_t before = cache->queued_bytes;
-    queue_retire_empty(cache);
-    freed += before - cache->queued_bytes;
-    cache->insistence =
-        freed >= quota || squeeze->ruthless ? 0 : (unsigned)min_u64(cache->insistence + 1, 20);
-    return freed;
+    atomic_store(&cache->history.discards_seen, discards + (seen == discards));
+    upkeep_regions(writer);
 }
 
 /* Under mlockall, evicting would lose entries and free nothing. One segment answers for all. */
-static bool is_pinned(purgeable_cache *cache)
+static bool is_pinned(purgeable_cache *cache, struct writer *writer,
+                      const struct pressure *pressure)
 {
-    uint32_t number = 0;
-    const struct segment *const segment = next_queued(cache, &number);
-    return segment && cache->foreign_count == 0 && !span_can_drop(segment->memory, segment->size);
+    const struct segment *segment = NULL;
+    for (uint32_t number = 0; !segment && (number = directory_next(&cache->directory, number));) {
+        if (!pressure_avoids(pressure, directory_stripe(&cache->directory, number)))
+            segment = writer_go_to(writer, number);
+    }
+    char *const memory = segment ? segment->memory : NULL;
+    writer_end(writer);
+    return memory && !has_objects(cache) && !span_can_drop(memory, page_size());
 }
 
 struct release {
     struct cutoff *cutoff;
+    uint64_t quota; /* Of the cache that is being visited. */
     size_t freed;
 };
+
+static void add_to_quota(double value, size_t bytes, void *context)
+{
+    struct release *const release = context;
+    release->quota += cutoff_takes_part(release->cutoff, value, bytes);
+}
+
+/*
+ * If the policy finds mostly hot entries it stops, and the reclaimer looks for something cheaper.
+ * Each time that it comes back, the cache goes further.
+ */
+static uint64_t give(purgeable_cache *cache, struct writer *writer, struct pressure *pressure,
+                     const struct release *release)
+{
+    unsigned *const shortfalls = &cache->history.shortfalls;
+    const bool everything = cutoff_is_everything(release->cutoff);
+    const uint64_t enough = release->cutoff->enough
+                                ? saturating_sub(release->cutoff->enough, release->freed)
+                                : UNLIMITED;
+    const uint64_t freed =
+        everything ? pressure_evict_all(writer, pressure, enough)
+                   : pressure_evict(writer, pressure, release->quota,
+                                    saturating_mul(release->quota, UINT64_C(2) << *shortfalls));
+    *shortfalls = everything || freed >= release->quota
+                      ? 0
+                      : (unsigned)min_u64(*shortfalls + 1, MOST_SHORTFALLS);
+    upkeep_all(writer, everything && freed < enough ? NEVER : clock_now() + UPKEEP_AFTER_RELEASE);
+    return freed;
+}
 
 static void release_cache(purgeable_cache *cache, void *context)
 {
     struct release *const release = context;
-    const uint64_t quota =
-        has_nothing_for(cache, release->cutoff->aim) ? 0 : quota_of(cache, release->cutoff);
-    if (quota == 0 || is_pinned(cache)) {
-        evict_discarded_regions(cache);
-        directory_collect(cache, false);
-        return;
+    struct cutoff *const cutoff = release->cutoff;
+    struct writer writer = reclaimers_writer(cache);
+    if (!has_nothing_for(cache, cutoff->aim)) {
+        struct hazards hazards;
+        struct pressure pressure = {.hazards = &hazards,
+                                    .aim = cutoff->aim,
+                                    .now = cutoff->now,
+                                    .stuck_stripes = stripes_stuck(&cache->stripes)};
+        hazards_scan(&hazards, &cache->domain);
+        release->quota = 0;
+        appraise(&writer, &pressure, add_to_quota, release);
+        const bool gives = release->quota > 0 && !is_pinned(cache, &writer, &pressure);
+        const uint64_t freed = gives ? give(cache, &writer, &pressure, release) : 0;
+        hazards_free(&hazards);
+        counter_add(COUNTER_DISCARDED_BYTES, freed - pressure.asked_bytes);
+        cutoff->object_bytes += pressure.object_bytes;
+        release->freed += freed;
     }
-    struct squeeze squeeze = {.held = held_gather(cache),
-                              .aim = release->cutoff->aim,
-                              .ruthless = cutoff_is_everything(release->cutoff)};
-    uint64_t freed = cache->queued_bytes;
-    if (squeeze.ruthless && squeeze.held.count == 0 && cache->foreign_count == 0)
-        evict_all(cache, PURGEABLE_EVICTED_PRESSURE);
-    else
-        freed = squeeze_out(cache, squeeze.ruthless ? UNLIMITED : quota, &squeeze);
-    held_free(&squeeze.held);
-    tidy(cache, clock_now() + 100 * MILLISECOND);
-    directory_collect(cache, true);
-    counter_add(COUNTER_DISCARDED_BYTES, freed - squeeze.asked_bytes);
-    release->cutoff->object_bytes += squeeze.object_bytes;
-    release->freed += freed;
+    evict_discarded_regions(cache, &writer);
+    (void)upkeep_collect(&cache->stripes, COLLECT_FREE_STRIPES);
+    request_delivery(&writer);
 }
 
 static size_t release(struct cutoff *cutoff)
 {
     struct release release = {.cutoff = cutoff};
-    list_each(release_cache, &release);
+    registry_each(VISIT_ALL, release_cache, &release);
     return release.freed;
 }
 
+static void settle_cache(purgeable_cache *cache, void *unused)
+{
+    (void)unused;
+    (void)upkeep_collect(&cache->stripes, COLLECT_FREE_STRIPES);
+}
+
+static void settle(void)
+{
+    registry_each(VISIT_ALL, settle_cache, NULL);
+}
+
+/* Tells the policy if arrivals have paused. */
+static void check_for_rest(purgeable_cache *cache, struct writer *writer)
+{
+    writer_switch(writer, 0);
+    struct stripe *const first = writer->own;
+    stripe_merge(&cache->stripes, first, true);
+    if (atomic_exchange(&cache->history.clock_seen, first->policy.clock) == first->policy.clock)
+        policy_rest(&first->policy, &cache->stripes.mature);
+    writer_end(writer);
+}
+
+/* The work that puts do a little of, for a cache that may be getting none. */
+static void tend(purgeable_cache *cache, struct writer *writer, uint64_t deadline)
+{
+    atomic_store(&cache->stripes.collisions, 0);
+    inflight_reap(&cache->inflight, &cache->stripes.first.storage, REAP_JUMPED);
+    evict_discarded_regions(cache, writer);
+    upkeep_all(writer, deadline);
+    check_for_rest(cache, writer);
+}
+
 struct offer {
-    uint64_t idle_since;
-    uint64_t deadline;
+    const struct offer_terms *terms;
     size_t offered;
 };
-
-/* Shuts readers out, waits for those inside, and offers the pages that no ref is on. */
-static size_t offer_batch(purgeable_cache *cache, struct segment *const *batch, size_t count)
-{
-    for (size_t i = 0; i < count; i++) {
-        directory_set_open(cache, batch[i], false);
-        batch[i]->closing = true;
-        batch[i]->pinned = 0;
-    }
-    pins_synchronize();
-    (void)directory_find_pins(cache);
-
-    size_t offered = 0;
-    for (size_t i = 0; i < count; i++) {
-        struct segment *const segment = batch[i];
-        segment->closing = false;
-        const bool taken = segment_offer(segment);
-        cache->offered_bytes += segment->offered ? segment->size : 0;
-        offered += taken ? segment->size : 0;
-        if (!taken && queue_open(cache, segment)) {
-            segment->used_at = stamp_next();
-            directory_set_open(cache, segment, true);
-        }
-    }
-    return offered;
-}
-
-static bool is_ready_to_offer(const purgeable_cache *cache, struct segment *segment,
-                              uint64_t idle_since, uint64_t now)
-{
-    if (segment->kind == FOREIGN || segment->offered)
-        return false;
-    note_use(cache, segment, now);
-    return segment->used_at <= idle_since && segment->notices == 0 && segment->visitors == 0;
-}
 
 static void offer_cache(purgeable_cache *cache, void *context)
 {
     struct offer *const offer = context;
-    if (cache->arrivals_seen == cache->policy.arrivals)
-        policy_rest(&cache->policy, &cache->mature);
-    cache->arrivals_seen = cache->policy.arrivals;
-    tidy(cache, offer->deadline);
-    directory_collect(cache, false);
+    const struct offer_terms *const terms = offer->terms;
+    struct writer writer = reclaimers_writer(cache);
+    tend(cache, &writer, terms->deadline);
 
-    const uint64_t now = stamp_advance();
-    /* A scan of the pins is paid for once a batch. */
-    struct segment *batch[256];
-    const size_t batch_size = min_u64(OFFERS_A_TURN + pins_count() / 1024, COUNT_OF(batch));
-    uint32_t number = 1;
-    while (offer->idle_since > 0 && number <= cache->directory.used &&
-           cache->offered_bytes < cache->queued_bytes) {
-        size_t count = 0;
-        const uint32_t end = (uint32_t)min_u64(number + SEGMENTS_A_TURN, cache->directory.used + 1);
-        for (; number < end && count < batch_size; number++) {
-            struct segment *const segment = queued_segment(cache, number);
-            if (segment && is_ready_to_offer(cache, segment, offer->idle_since, now))
-                batch[count++] = segment;
-        }
-        if (count > 0) {
-            offer->offered += offer_batch(cache, batch, count);
-            if (offer->deadline != NEVER && clock_now() >= offer->deadline)
-                return;
-        }
-        cache_yield(cache);
+    const struct offer_plan plan = source_plan_offer(terms, &cache->stripes.patience);
+    const struct measures measures = stripes_measure(&cache->stripes);
+    if (plan.idle_since > 0 && measures.offered_bytes < measures.value_bytes &&
+        saturating_sub(terms->now, atomic_load(&cache->history.offered_at)) >= plan.leeway) {
+        bool finished;
+        offer->offered += upkeep_offer(&writer, plan.idle_since, terms->deadline, &finished);
+        if (finished)
+            atomic_store(&cache->history.offered_at, terms->now);
+    } else {
+        offer->offered += upkeep_collect(&cache->stripes, COLLECT_AND_OFFER).offered_bytes;
     }
+    request_delivery(&writer);
 }
 
-static size_t offer(uint64_t idle_since, uint64_t deadline)
+static size_t offer(const struct offer_terms *terms)
 {
-    struct offer offer = {.idle_since = idle_since, .deadline = deadline};
-    list_each(offer_cache, &offer);
+    struct offer offer = {.terms = terms};
+    registry_each(VISIT_ALL, offer_cache, &offer);
     return offer.offered;
 }
 
-/* What is retired and not yet freed is held by refs, so it counts as locked. */
+/* What refs keep from going counts as locked. */
 static void count_cache(purgeable_cache *cache, void *context)
 {
     struct census *const census = context;
-    directory_collect(cache, false);
-    census->unlocked_bytes += cache->queued_bytes - cache->offered_bytes;
-    census->offered_bytes += cache->offered_bytes;
-    for (const struct segment *segment = TAILQ_FIRST(&cache->retired); segment;
-         segment = TAILQ_NEXT(segment, link))
-        census->locked_bytes += segment_bytes(segment);
+    const struct collection collection = upkeep_collect(&cache->stripes, COLLECT_ALL);
+    const struct measures measures = stripes_measure(&cache->stripes);
+    census->unlocked_bytes +=
+        saturating_sub(measures.value_bytes, measures.offered_bytes + collection.queued_pinned);
+    census->offered_bytes += measures.offered_bytes;
+    census->locked_bytes += collection.pinned_bytes;
 }
 
 static void take_census(struct census *census)
 {
-    list_each(count_cache, census);
+    registry_each(VISIT_ALL, count_cache, census);
+}
+
+static void deliver_cache(purgeable_cache *cache, void *unused)
+{
+    if (stripes_measure(&cache->stripes).notices == 0)
+        return;
+    delivery_run(cache);
+    settle_cache(cache, unused);
+}
+
+static void deliver(void)
+{
+    registry_each(VISIT_TO_DELIVER, deliver_cache, NULL);
+    /* The reclaimer has counted on this memory leaving RSS. */
+    (void)span_purge();
+}
+
+/* A take-back writes to every page, which after the fork would copy it. */
+static void take_back_cache(purgeable_cache *cache, void *unused)
+{
+    (void)unused;
+    struct writer writer = reclaimers_writer(cache);
+    if (stripes_measure(&cache->stripes).offered_bytes > 0)
+        upkeep_take_back(&writer);
+    request_delivery(&writer);
+}
+
+/* Finishes or undoes what the threads that the fork has left behind were in the middle of. */
+static void repair(purgeable_cache *cache)
+{
+    struct writer writer = reclaimers_writer(cache);
+    const struct directory *const directory = &cache->directory;
+    uint32_t absentees = 0;
+    for (unsigned i = 0; i < stripes_count(&cache->stripes); i++) {
+        absentees += cache->stripes.all[i]->storage.absentees;
+        source_add_pending(cache->stripes.all[i]->storage.pending);
+    }
+    for (uint32_t number = 0; absentees > 0 && (number = directory_next(directory, number));) {
+        const unsigned stripe = directory_stripe(directory, number);
+        if (stripe != NO_STRIPE)
+            limbo_forget_absentees(&cache->stripes.all[stripe]->storage,
+                                   directory_segment(directory, number),
+                                   !delivery_is_running(cache));
+    }
+    inflight_reap(&cache->inflight, &cache->stripes.first.storage, REAP_OTHER_THREADS);
+    if (atomic_exchange(&cache->history.clears_under_way, 0) > 0)
+        evict_stale(&writer);
+    writer_end(&writer);
+    while (upkeep_limits(&writer)) {
+    }
+}
+
+static void on_fork(enum fork_phase phase)
+{
+    if (phase == FORK_PREPARE)
+        registry_each(VISIT_OPEN, take_back_cache, NULL);
+    else
+        segments_note_fork();
+    registry_fork(phase, repair);
 }
 
 const struct reclaim_source cache_source = {.survey = survey,
                                             .release = release,
+                                            .settle = settle,
                                             .offer = offer,
                                             .census = take_census,
-                                            .deliver = list_deliver,
-                                            .fork = list_fork};
+                                            .deliver = deliver,
+                                            .fork = on_fork};

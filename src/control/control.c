@@ -141,7 +141,7 @@ const char *purgeable_stat_name(size_t index)
 size_t purgeable_reclaim(size_t bytes)
 {
     const size_t freed = reclaim_now(bytes);
-    callbacks_deliver();
+    callbacks_complete();
     reclaim_after_delivery();
     return freed;
 }

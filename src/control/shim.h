@@ -16,7 +16,7 @@
  */
 PURGEABLE_API void purgeable_shim_attach(void (*route)(bool in_use));
 
-/* Registers the allocator's fork handlers and then the library's, unless that has been done. */
+/* Makes the library's thread key and registers its fork handlers, once, after the allocator's. */
 PURGEABLE_API void purgeable_shim_handle_forks(void);
 
 /* The calling thread has asked malloc for `bytes` since its last call, the pending request too. */

@@ -33,15 +33,10 @@ bool heap_is_shims(void)
     return keeper;
 }
 
-void heap_start_shim(void)
+void heap_start(void)
 {
     if (keeper)
         keeper->start();
-}
-
-void heap_start(void)
-{
-    heap_start_shim();
     void *volatile block = malloc(1);
     free(block);
     (void)jemalloc_is_allocator();
@@ -136,7 +131,8 @@ uint64_t heap_tending_period(void)
 void heap_decay(void)
 {
     if (keeper)
-        keeper->decay(setting_duration(SETTING_OFFER_AFTER), setting_duration(SETTING_HEAP_IDLE));
+        keeper->decay(patience_review(keeper->patience, clock_coarse()),
+                      setting_duration(SETTING_HEAP_IDLE));
 }
 
 void heap_decay_if_due(void)

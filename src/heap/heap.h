@@ -20,9 +20,6 @@ struct heap_usage {
 /* Starts the allocator, so that its fork handlers are older than ours and its locks come last. */
 void heap_start(void);
 
-/* The same for the shim's alone. It does not call malloc, which may be the caller. */
-void heap_start_shim(void);
-
 bool heap_is_shims(void);
 
 /* Makes the next heap_decay_if_due look at the heap. */

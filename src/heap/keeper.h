@@ -9,6 +9,7 @@
 #include <stdbool.h>
 #include <stdint.h>
 
+#include "base/patience.h"
 #include "heap/heap.h"
 
 struct heap_keeper {
@@ -33,6 +34,9 @@ struct heap_keeper {
 
     /* Offers and drops the pages that have been idle for so long. */
     void (*decay)(uint64_t offer_after, uint64_t drop_after);
+
+    /* Where it notes what it offers, and what of that is used again. */
+    struct patience *patience;
 
     /*
      * Gives up as many freed pages as RSS has grown by outside the heap. Returns whether so many

@@ -15,7 +15,6 @@
 #define CHUNK_BYTES (512 * KIB)
 #define LARGEST_SLOT (64 * KIB)
 #define GRAIN 16
-/* Sizes of 1 to 16 grains, then eight to each doubling. */
 #define CLASS_COUNT 80
 
 struct chunk {
@@ -48,10 +47,10 @@ static bool bit_is_set(const uint64_t *bits, size_t index)
 
 static struct chunk_list *class_of(size_t size, size_t *slot_size)
 {
-    const size_t last = (size - 1) / GRAIN;
-    const size_t shift = last < 16 ? 0 : (size_t)(60 - __builtin_clzl(last));
-    *slot_size = (((last >> shift) + 1) << shift) * GRAIN;
-    return &with_room[8 * shift + (last >> shift)];
+    uint64_t grains = round_up(size, GRAIN) / GRAIN;
+    const unsigned class = size_class_of(&grains);
+    *slot_size = grains * GRAIN;
+    return &with_room[class];
 }
 
 static struct chunk *chunk_map(size_t size)

@@ -12,8 +12,8 @@
 #define SLAB_SLOTS 64
 /* Freed spans keep their pages up to this total, so that a free and an allocation do not fault. */
 #define KEPT_LIMIT (16 * MIB)
-/* Sizes of 1 to 8 pages, then four to each doubling. */
-#define CLASS_COUNT 144
+/* Enough for SPAN_MAX. */
+#define CLASS_COUNT 256
 
 struct slab {
     char *start;
@@ -40,10 +40,10 @@ static atomic_bool drop_failed;
 static size_t class_of(size_t size, size_t *capacity)
 {
     const size_t page = page_size();
-    const size_t last = size ? (size - 1) >> __builtin_ctzl(page) : 0;
-    const size_t shift = last < 8 ? 0 : (size_t)(61 - __builtin_clzl(last));
-    *capacity = (((last >> shift) + 1) << shift) * page;
-    return 4 * shift + (last >> shift);
+    uint64_t pages = round_up(size, page) >> __builtin_ctzl(page);
+    const unsigned class = size_class_of(&pages);
+    *capacity = pages * page;
+    return class;
 }
 
 size_t span_capacity(size_t size)
@@ -73,6 +73,19 @@ static bool drop(char *start, size_t size)
     if (!dropped)
         span_note_pinned();
     return dropped;
+}
+
+size_t span_drop_each(char *start, size_t unit, uint64_t units)
+{
+    size_t freed = 0;
+    while (units) {
+        const size_t first = (size_t)__builtin_ctzll(units);
+        const uint64_t run = units & ~(units + (UINT64_C(1) << first));
+        const size_t size = (size_t)__builtin_popcountll(run) * unit;
+        freed += drop(start + first * unit, size) ? size : 0;
+        units &= ~run;
+    }
+    return freed;
 }
 
 static struct slab *slab_create(struct size_class *class, size_t slot_size)
@@ -149,21 +162,15 @@ bool span_alloc(size_t size, struct span *span)
     return true;
 }
 
-void span_free(struct slab *slab, char *start, enum span_content content)
+static void give_back(struct slab *slab, uint64_t slots, bool keep)
 {
-    const uint64_t slot = UINT64_C(1) << (size_t)(start - slab->start) / slab->slot_size;
-    const bool keep =
-        content == SPAN_USED && atomic_load(&kept_bytes) + slab->slot_size <= KEPT_LIMIT;
-    if (!keep && content != SPAN_DROPPED)
-        (void)drop(start, slab->slot_size);
-
     pthread_mutex_lock(&lock);
     if (slab->free)
         LIST_REMOVE(slab, link);
-    slab->free |= slot;
+    slab->free |= slots;
     if (keep) {
-        slab->kept |= slot;
-        atomic_fetch_add(&kept_bytes, slab->slot_size);
+        slab->kept |= slots;
+        atomic_fetch_add(&kept_bytes, (size_t)__builtin_popcountll(slots) * slab->slot_size);
     }
     const bool in_use = slab_file(slab);
     pthread_mutex_unlock(&lock);
@@ -171,40 +178,45 @@ void span_free(struct slab *slab, char *start, enum span_content content)
         slab_destroy(slab);
 }
 
+void span_free(struct slab *slab, char *start, enum span_content content)
+{
+    const bool keep =
+        content == SPAN_USED && atomic_load(&kept_bytes) + slab->slot_size <= KEPT_LIMIT;
+    if (!keep && content != SPAN_DROPPED)
+        (void)drop(start, slab->slot_size);
+    give_back(slab, UINT64_C(1) << (size_t)(start - slab->start) / slab->slot_size, keep);
+}
+
 size_t span_kept_bytes(void)
 {
     return atomic_load(&kept_bytes);
 }
 
-/* Drops each run of kept slots with one call. */
-static size_t slab_purge(struct slab *slab)
+/* The kept slots are taken, as if for spans, so that their pages are dropped under no lock. */
+static size_t purge_slab(struct slab *slab)
 {
-    size_t freed = 0;
-    while (slab->kept) {
-        const size_t first = (size_t)__builtin_ctzll(slab->kept);
-        const uint64_t run = slab->kept & ~(slab->kept + (UINT64_C(1) << first));
-        const size_t size = (size_t)__builtin_popcountll(run) * slab->slot_size;
-        if (drop(slab->start + first * slab->slot_size, size))
-            freed += size;
-        slab->kept &= ~run;
-        atomic_fetch_sub(&kept_bytes, size);
-    }
+    const uint64_t slots = slab->kept;
+    LIST_REMOVE(slab, link);
+    slab->free &= ~slots;
+    slab->kept = 0;
+    atomic_fetch_sub(&kept_bytes, (size_t)__builtin_popcountll(slots) * slab->slot_size);
+    (void)slab_file(slab);
+    pthread_mutex_unlock(&lock);
+    const size_t freed = span_drop_each(slab->start, slab->slot_size, slots);
+    give_back(slab, slots, false);
+    pthread_mutex_lock(&lock);
     return freed;
 }
 
 size_t span_purge(void)
 {
     size_t freed = 0;
+    /* The bound is for threads that free all the while. */
+    size_t slabs_left = KEPT_LIMIT / page_size();
     pthread_mutex_lock(&lock);
     for (size_t i = 0; i < CLASS_COUNT && span_kept_bytes() > 0; i++) {
-        struct slab *next;
-        for (struct slab *slab = LIST_FIRST(&classes[i].with_kept); slab; slab = next) {
-            next = LIST_NEXT(slab, link);
-            LIST_REMOVE(slab, link);
-            freed += slab_purge(slab);
-            if (!slab_file(slab))
-                slab_destroy(slab);
-        }
+        for (; slabs_left > 0 && !LIST_EMPTY(&classes[i].with_kept); slabs_left--)
+            freed += purge_slab(LIST_FIRST(&classes[i].with_kept));
     }
     pthread_mutex_unlock(&lock);
     return freed;

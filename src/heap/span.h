@@ -25,7 +25,7 @@ struct span {
     bool zeroed;
 };
 
-/* The bytes that a span of `size` owns: whole pages, and under a quarter more than asked. */
+/* The bytes that a span of `size` owns: whole pages, and under an eighth more than asked. */
 size_t span_capacity(size_t size);
 
 /* `size` is at most SPAN_MAX. */
@@ -41,6 +41,9 @@ void span_free(struct slab *slab, char *start, enum span_content content);
 
 /* Says that mlock keeps pages from being dropped, so free ones may not be zeros. Warns once. */
 void span_note_pinned(void);
+
+/* Drops the pages of those `units` that have a bit, a run at a time. Returns the bytes. */
+size_t span_drop_each(char *start, size_t unit, uint64_t units);
 
 /* Asks the kernel whether mlock holds any of the pages, and notes it as above if so. */
 bool span_can_drop(char *start, size_t size);

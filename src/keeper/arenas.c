@@ -2,6 +2,7 @@
 
 #include "heap/mallctl.h"
 #include "keeper/kernel.h"
+#include "keeper/offers.h"
 #include "keeper/pool.h"
 #include "os/clock.h"
 #include "os/numbers.h"
@@ -271,7 +272,9 @@ void arenas_purge(void)
  * another time since the adoption keeps it. */
 static void offer(struct arena *arena)
 {
-    arena->offered = kept_in(arena);
+    const uint64_t kept = kept_in(arena);
+    patience_note_offer(&keeper_patience, saturating_sub(kept, arena->offered));
+    arena->offered = kept;
     if (arena->offered > 0 && is_stopped(index_of(arena), DIRTY)) {
         (void)mallctl_set_decay(index_of(arena), DIRTY, 0);
         (void)mallctl_set_decay(index_of(arena), DIRTY, STOPPED_DECAY_MS);
@@ -299,6 +302,7 @@ static void decay(struct arena *arena, uint64_t now, uint64_t offer_after, uint6
     const uint64_t kept = kept_in(arena);
     const uint64_t least = min_u64(atomic_exchange(&arena->least_kept, UNLIMITED), kept);
     /* jemalloc reuses offered pages last. */
+    patience_note_take_back(&keeper_patience, saturating_sub(arena->offered, least));
     arena->offered = min_u64(arena->offered, least);
     const uint64_t dirty = kept - arena->offered;
     const bool may_offer =

@@ -1,6 +1,7 @@
 #include "keeper/furnish.h"
 
 #include "keeper/kernel.h"
+#include "keeper/offers.h"
 #include "keeper/pieces.h"
 #include "os/numbers.h"
 
@@ -163,6 +164,8 @@ void furnish(char *start, struct order *order)
         const bool is_spare = piece->start >= to && order->fill_to > 0;
         if (piece_has_pages(piece))
             order->zeros_from = (size_t)(piece_end(piece) - start);
+        if (piece->content == CONTENT_OFFERED && !is_spare)
+            patience_note_take_back(&keeper_patience, piece->size);
         if (piece->content == CONTENT_OFFERED || (piece->content == CONTENT_EMPTY && !is_spare))
             piece->content = CONTENT_UNSURE;
         if (is_spare)

@@ -9,6 +9,7 @@
 #include "keeper/gate.h"
 #include "keeper/large.h"
 #include "keeper/meter.h"
+#include "keeper/offers.h"
 #include "keeper/pool.h"
 #include "os/clock.h"
 #include "os/numbers.h"
@@ -309,5 +310,6 @@ const struct heap_keeper purgeable_preload_keeper = {.start = keeper_start,
                                                      .purge = keeper_purge,
                                                      .offer = offer,
                                                      .decay = decay,
+                                                     .patience = &keeper_patience,
                                                      .follow = follow,
                                                      .unwatched = keeper_after_frees};

@@ -5,6 +5,7 @@
 
 #include "keeper/furnish.h"
 #include "keeper/kernel.h"
+#include "keeper/offers.h"
 #include "keeper/pieces.h"
 #include "os/clock.h"
 #include "os/numbers.h"
@@ -381,10 +382,12 @@ static bool sweep_once(char **cursor, uint64_t offer_until, uint64_t drop_until)
     const size_t size =
         pieces_have_room() ? min_u64(pieces[index].size, SWEEP_UNIT) : pieces[index].size;
     index = pieces_isolate(start, size).first;
-    if (pieces[index].freed_at > drop_until && kernel_madvise(start, size, MADV_FREE) == 0)
+    if (pieces[index].freed_at > drop_until && kernel_madvise(start, size, MADV_FREE) == 0) {
         pieces[index].content = CONTENT_OFFERED;
-    else
+        patience_note_offer(&keeper_patience, size);
+    } else {
         pieces_unmap(index);
+    }
     *cursor = start + size;
     return true;
 }

@@ -7,6 +7,8 @@
 #include "os/clock.h"
 
 #define SPINS 1000
+/* A sleep and not a yield, which would not let a thread of lower priority run. */
+#define SHORT_NAP (20 * MICROSECOND)
 
 static void relax(void)
 {
@@ -17,12 +19,11 @@ static void relax(void)
 #endif
 }
 
-/* A sleep and not a yield, which would not let a thread of lower priority run. The libc wrapper
- * is a cancellation point. */
-static void nap(void)
+/* The libc wrapper is a cancellation point. */
+void nap(uint64_t nanoseconds)
 {
     const int saved = errno;
-    const struct timespec length = clock_timespec(20 * MICROSECOND);
+    const struct timespec length = clock_timespec(nanoseconds);
     syscall(SYS_clock_nanosleep, CLOCK_MONOTONIC, 0, &length, NULL);
     errno = saved;
 }
@@ -32,34 +33,34 @@ void back_off(unsigned attempt)
     if (attempt < SPINS)
         relax();
     else
-        nap();
+        nap(SHORT_NAP);
 }
 
-static void wait_for(struct latch *latch)
+void latch_lock_slowly(struct latch *latch)
 {
     for (unsigned spin = 0; spin < SPINS; spin++) {
         relax();
-        uint32_t word = atomic_load(&latch->word);
-        if (word == LATCH_OPEN && atomic_compare_exchange_strong(&latch->word, &word, LATCH_HELD))
+        if (latch_try_lock(latch))
             return;
     }
     while (atomic_exchange(&latch->word, LATCH_HELD_WITH_SLEEPERS) != LATCH_OPEN)
         futex_wait(&latch->word, LATCH_HELD_WITH_SLEEPERS);
 }
 
-void latch_lock_slowly(struct latch *latch)
+bool latch_is_stuck(const struct latch *latch)
 {
-    wait_for(latch);
-    latch->contended = true;
+    for (unsigned spin = 0; spin < SPINS; spin++) {
+        if (atomic_load(&latch->word) == LATCH_OPEN)
+            return false;
+        relax();
+    }
+    return true;
 }
 
-void latch_yield(struct latch *latch)
+void latch_make_way(bool had_sleepers)
 {
-    const bool sleepers = atomic_load(&latch->word) == LATCH_HELD_WITH_SLEEPERS;
-    latch_unlock(latch);
-    if (sleepers)
-        nap();
+    if (had_sleepers)
+        nap(SHORT_NAP);
     for (unsigned spin = 0; spin < 16; spin++)
         relax();
-    latch_lock(latch);
 }

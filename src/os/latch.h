@@ -17,7 +17,6 @@ enum {
 
 struct latch {
     _Atomic uint32_t word;
-    bool contended; /* Somebody has had to wait. The holder may clear it. */
 };
 
 void latch_lock_slowly(struct latch *latch);
@@ -29,14 +28,29 @@ static inline void latch_lock(struct latch *latch)
         latch_lock_slowly(latch);
 }
 
+/* It leaves the cache line with the holder, if there is one. */
+static inline bool latch_try_lock(struct latch *latch)
+{
+    uint32_t word = atomic_load(&latch->word);
+    return word == LATCH_OPEN && atomic_compare_exchange_strong(&latch->word, &word, LATCH_HELD);
+}
+
+/* Whether it stays held for far longer than any section takes: the holder has been preempted. */
+bool latch_is_stuck(const struct latch *latch);
+
+static inline bool latch_has_sleepers(const struct latch *latch)
+{
+    return atomic_load(&latch->word) == LATCH_HELD_WITH_SLEEPERS;
+}
+
 static inline void latch_unlock(struct latch *latch)
 {
     if (atomic_exchange(&latch->word, LATCH_OPEN) == LATCH_HELD_WITH_SLEEPERS)
-        futex_wake_all(&latch->word);
+        futex_wake_one(&latch->word);
 }
 
-/* Lets go for long enough that a waiter gets its turn, and takes the latch again. */
-void latch_yield(struct latch *latch);
+/* After an unlock in the middle of a long job: waits long enough for a waiter to get its turn. */
+void latch_make_way(bool had_sleepers);
 
 /* Starts taking a cache line from another core. Any address will do. */
 static inline void prefetch_for_write(const volatile void *address)
@@ -48,6 +62,9 @@ static inline void prefetch_for_write(const volatile void *address)
     __builtin_prefetch((const void *)address, 1);
 #endif
 }
+
+/* Sleeps. Keeps errno; no cancellation point. */
+void nap(uint64_t nanoseconds);
 
 /* Waits a little, and longer as `attempt` grows, for another thread to get on. */
 void back_off(unsigned attempt);

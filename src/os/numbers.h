@@ -33,6 +33,16 @@ static inline uint64_t round_up(uint64_t value, uint64_t unit)
     return (value + unit - 1) & ~(unit - 1);
 }
 
+/* Sizes of 1 to 16 units, then eight to each doubling. Rounds `*units` up, and returns its class.
+ */
+static inline unsigned size_class_of(uint64_t *units)
+{
+    const uint64_t last = max_u64(*units, 1) - 1;
+    const unsigned shift = last < 16 ? 0 : (unsigned)(60 - __builtin_clzll(last));
+    *units = ((last >> shift) + 1) << shift;
+    return 8 * shift + (unsigned)(last >> shift);
+}
+
 static inline uint64_t saturating_add(uint64_t a, uint64_t b)
 {
     return a + b < a ? UINT64_MAX : a + b;

@@ -14,4 +14,7 @@
  */
 bool residency_read(const void *start, size_t pages, unsigned char resident[RESIDENCY_BATCH]);
 
+/* Whether the kernel says that another process has the page too. The same terms hold. */
+bool residency_is_shared(const void *address);
+
 #endif

@@ -31,3 +31,20 @@ void futex_wake_all(const _Atomic uint32_t *word)
 {
     futex(word, FUTEX_WAKE_PRIVATE, INT_MAX, NULL);
 }
+
+void futex_wake_one(const _Atomic uint32_t *word)
+{
+    futex(word, FUTEX_WAKE_PRIVATE, 1, NULL);
+}
+
+/* This compares, and then wakes and moves no waiter. */
+bool futex_may_hold(const _Atomic uint32_t *word, uint32_t value)
+{
+    static uint32_t elsewhere;
+    const int saved = errno;
+    const bool may_hold =
+        syscall(SYS_futex, word, FUTEX_CMP_REQUEUE_PRIVATE, 0, 0L, &elsewhere, value) >= 0 ||
+        (errno != EAGAIN && errno != EFAULT);
+    errno = saved;
+    return may_hold;
+}

@@ -4,6 +4,7 @@
 
 #include <pthread.h>
 #include <stdatomic.h>
+#include <stdbool.h>
 #include <stdint.h>
 
 /* Static TLS costs no call and never allocates. glibc sets 144 bytes of it aside for a library
@@ -14,6 +15,10 @@
 void futex_wait(const _Atomic uint32_t *word, uint32_t expected);
 void futex_wait_for(const _Atomic uint32_t *word, uint32_t expected, uint64_t nanoseconds);
 void futex_wake_all(const _Atomic uint32_t *word);
+void futex_wake_one(const _Atomic uint32_t *word);
+
+/* False if the word has another value, or is not mapped. Any address will do. Keeps errno. */
+bool futex_may_hold(const _Atomic uint32_t *word, uint32_t value);
 
 enum fork_phase {
     FORK_PREPARE,

@@ -10,6 +10,9 @@
 #include "reclaim/source.h"
 #include "reclaim/thread.h"
 
+/* The program may be holding a lock that the callback wants. */
+#define PATIENCE (250 * MILLISECOND)
+
 struct listener {
     TAILQ_ENTRY(listener) link;
     purgeable_pressure_callback *callback;
@@ -23,7 +26,9 @@ struct notice {
     size_t shortfall;
 };
 
-static atomic_bool waiting;
+static atomic_bool sources_wait, listeners_wait;
+static _Atomic uint32_t rounds_begun, rounds_ended; /* Of delivery by the sources. */
+static _Atomic uint64_t progress;
 static atomic_uint delivering_threads;
 static _Atomic uint64_t owed;
 static atomic_bool exiting;
@@ -38,17 +43,17 @@ static _Atomic uint32_t calls_ended; /* Changes under the lock, and is waited on
 
 void callbacks_request(void)
 {
-    atomic_store(&waiting, true);
+    atomic_store(&sources_wait, true);
 }
 
 bool callbacks_are_waiting(void)
 {
-    return atomic_load(&waiting);
+    return atomic_load(&sources_wait) || atomic_load(&listeners_wait);
 }
 
 bool callbacks_are_done(void)
 {
-    return !atomic_load(&waiting) && atomic_load(&delivering_threads) == 0;
+    return !callbacks_are_waiting() && atomic_load(&delivering_threads) == 0;
 }
 
 void callbacks_owe(uint64_t bytes)
@@ -68,7 +73,7 @@ void callbacks_note_pressure(purgeable_pressure cause, size_t shortfall)
     pthread_mutex_lock(&lock);
     latest = (struct notice){.serial = latest.serial + 1, .cause = cause, .shortfall = shortfall};
     if (!TAILQ_EMPTY(&listeners))
-        callbacks_request();
+        atomic_store(&listeners_wait, true);
     pthread_mutex_unlock(&lock);
 }
 
@@ -78,6 +83,26 @@ static struct listener *next_to_hear(uint64_t serial)
     while (listener && listener->heard >= serial)
         listener = TAILQ_NEXT(listener, link);
     return listener;
+}
+
+/* This also runs if the callback throws, and the other listeners then hear at the next delivery. */
+static void end_call(const bool *returned)
+{
+    pthread_mutex_lock(&lock);
+    running = NULL;
+    atomic_fetch_add(&calls_ended, 1);
+    pthread_mutex_unlock(&lock);
+    futex_wake_all(&calls_ended);
+    if (!*returned)
+        atomic_store(&listeners_wait, true);
+}
+
+static void call(struct listener listener, struct notice notice)
+{
+    __attribute__((cleanup(end_call))) bool returned = false;
+    listener.callback(notice.cause, notice.shortfall, listener.context);
+    /* NOLINTNEXTLINE(clang-analyzer-deadcode.DeadStores): the cleanup reads it. */
+    returned = true;
 }
 
 /* A notice that arrives meanwhile waits for the next delivery, so that a callback that itself
@@ -92,15 +117,59 @@ static void tell_listeners(void)
         running = next;
         runner = pthread_self();
         pthread_mutex_unlock(&lock);
-        copy.callback(notice.cause, notice.shortfall, copy.context);
+        call(copy, notice);
         pthread_mutex_lock(&lock);
-        running = NULL;
-        atomic_fetch_add(&calls_ended, 1);
-        futex_wake_all(&calls_ended);
     }
     if (!running && next_to_hear(latest.serial))
-        callbacks_request();
+        atomic_store(&listeners_wait, true);
     pthread_mutex_unlock(&lock);
+}
+
+static void end_round(const bool *finished)
+{
+    if (*finished)
+        atomic_store(&owed, 0);
+    else
+        callbacks_request();
+    atomic_fetch_add(&rounds_ended, 1);
+    futex_wake_all(&rounds_ended);
+}
+
+static void tell_sources(void)
+{
+    __attribute__((cleanup(end_round))) bool finished = false;
+    atomic_fetch_add(&rounds_begun, 1);
+    atomic_store(&sources_wait, false);
+    for (size_t i = 0; source_at(i) && !atomic_load(&exiting); i++) {
+        if (source_at(i)->deliver)
+            source_at(i)->deliver();
+    }
+    /* NOLINTNEXTLINE(clang-analyzer-deadcode.DeadStores): the cleanup reads it. */
+    finished = true;
+}
+
+static void end_delivery(const int *cancel_state)
+{
+    atomic_fetch_sub(&delivering_threads, 1);
+    delivering = false;
+    pthread_setcancelstate(*cancel_state, NULL);
+}
+
+static void deliver(bool for_sources)
+{
+    __attribute__((cleanup(end_delivery))) int cancel_state;
+    pthread_setcancelstate(PTHREAD_CANCEL_DISABLE, &cancel_state);
+    delivering = true;
+    atomic_fetch_add(&delivering_threads, 1);
+    if (for_sources && atomic_load(&sources_wait))
+        tell_sources();
+    if (atomic_exchange(&listeners_wait, false) && !atomic_load(&exiting))
+        tell_listeners();
+}
+
+static bool is_left_to_messenger(void)
+{
+    return threads_have_messenger() && !threads_is_messenger();
 }
 
 void callbacks_deliver(void)
@@ -108,22 +177,43 @@ void callbacks_deliver(void)
     if (!callbacks_are_waiting() || delivering)
         return;
     const int saved = errno;
-    int cancel_state;
-    pthread_setcancelstate(PTHREAD_CANCEL_DISABLE, &cancel_state);
-    delivering = true;
-    atomic_fetch_add(&delivering_threads, 1);
-    if (atomic_exchange(&waiting, false) && !atomic_load(&exiting)) {
-        for (size_t i = 0; source_at(i); i++) {
-            if (source_at(i)->deliver)
-                source_at(i)->deliver();
-        }
-        atomic_store(&owed, 0);
-        tell_listeners();
-    }
-    atomic_fetch_sub(&delivering_threads, 1);
-    delivering = false;
-    pthread_setcancelstate(cancel_state, NULL);
+    const bool for_sources = !is_left_to_messenger();
+    if (!for_sources && atomic_load(&sources_wait))
+        threads_wake_messenger();
+    if (for_sources || atomic_load(&listeners_wait))
+        deliver(for_sources);
     errno = saved;
+}
+
+void callbacks_note_progress(void)
+{
+    atomic_fetch_add(&progress, 1);
+}
+
+static void wait_for_messenger(void)
+{
+    const bool needs_round = atomic_load(&sources_wait);
+    const uint32_t goal = atomic_load(&rounds_begun) + needs_round;
+    uint64_t seen = atomic_load(&progress), deadline = clock_now() + PATIENCE;
+    threads_wake_messenger();
+    for (uint32_t ended; (int32_t)(goal - (ended = atomic_load(&rounds_ended))) > 0;) {
+        /* The round that was needed may have begun just before the count was read. */
+        if (ended == atomic_load(&rounds_begun) && !atomic_load(&sources_wait))
+            return;
+        if (seen != atomic_load(&progress))
+            deadline = clock_now() + PATIENCE;
+        seen = atomic_load(&progress);
+        if (clock_now() >= deadline || !threads_have_messenger())
+            return;
+        futex_wait_for(&rounds_ended, ended, 10 * MILLISECOND);
+    }
+}
+
+void callbacks_complete(void)
+{
+    if (is_left_to_messenger())
+        wait_for_messenger();
+    callbacks_deliver();
 }
 
 /* Callbacks must not meet what the program's exit handlers have destroyed. The wait has a limit,
@@ -192,6 +282,10 @@ void callbacks_fork(enum fork_phase phase)
     if (phase == FORK_CHILD) {
         atomic_store(&delivering_threads, delivering ? 1U : 0U);
         atomic_store(&owed, 0);
+        /* A round that has been cut short must be made again. */
+        if (atomic_exchange(&rounds_ended, atomic_load(&rounds_begun)) !=
+            atomic_load(&rounds_begun))
+            callbacks_request();
         if (!pthread_equal(runner, pthread_self()))
             running = NULL;
     }

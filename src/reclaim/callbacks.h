@@ -1,7 +1,9 @@
 /*
  * Users' callbacks, which may not run where memory is reclaimed: under a lock, inside malloc, or
  * on the thread that has none of the program's descriptors. They are noted there, and delivered
- * by the next thread that is free to.
+ * later. A source's callbacks are left to the messenger, so that they cannot meet a lock that the
+ * program holds across some unrelated call. With no messenger, and for the pressure callbacks, the
+ * next thread that is free to delivers them.
  */
 #ifndef RECLAIM_CALLBACKS_H
 #define RECLAIM_CALLBACKS_H
@@ -28,8 +30,14 @@ void callbacks_owe(uint64_t bytes);
  */
 uint64_t callbacks_owed(void);
 
-/* Runs what is waiting. Called under no lock. Inside a callback it does nothing. Keeps errno. */
+/* Runs what is waiting, or has it run. Called under no lock. Keeps errno. */
 void callbacks_deliver(void);
+
+/* The same, and waits for the messenger for as long as that gets on. */
+void callbacks_complete(void);
+
+/* A source's `deliver` says that a callback has returned. */
+void callbacks_note_progress(void);
 
 /* Says that callbacks exist, which starts the thread that delivers them. Called under no lock. */
 void callbacks_expect(void);

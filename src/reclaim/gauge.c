@@ -4,6 +4,7 @@
 #include <sys/resource.h>
 
 #include "base/log.h"
+#include "base/patience.h"
 #include "heap/heap.h"
 #include "heap/span.h"
 #include "os/clock.h"
@@ -85,8 +86,7 @@ static void check_for_rest(uint64_t now)
         checked.processor_time - used_then > (now - checked_at) / 100)
         last_busy = now;
     checked_at = now;
-    view.readings.resting =
-        now - last_busy > saturating_add(setting_duration(SETTING_OFFER_AFTER), SECOND / 2);
+    view.readings.resting = now - last_busy > saturating_add(patience_longest(now), SECOND / 2);
 }
 
 static void read_system(uint64_t now)
@@ -125,6 +125,7 @@ const struct view *gauge_read(uint64_t now, uint64_t incoming)
         read_system(now);
     const struct preferences preferences = preferences_from_settings();
     view.bounds = policy_bounds(&preferences, &view.readings);
+    patience_set_ample_room(policy_has_ample_room(&view.readings.system));
 
     if (differs(rss, view.readings.rss.total) ||
         policy_pool_is_draining(&view.bounds, view.readings.rss.total, available)) {

@@ -10,6 +10,9 @@
 /* The room that the thread needs in order to keep ahead of such a program. */
 #define HEAD_START (64 * MIB)
 
+/* A second of filling, in which the thread notices and the kernel is offered what is idle. */
+#define AMPLE_ROOM (4 * GIB)
+
 #define SHORTEST_SLEEP (2 * MILLISECOND)
 /* Reading the system costs more than reading RSS, so a still pool is read only this often. */
 #define QUIET_SYSTEM_AGE (250 * MILLISECOND)
@@ -169,6 +172,19 @@ bool policy_pool_is_draining(const struct bounds *bounds, uint64_t rss, uint64_t
 {
     const uint64_t room = saturating_sub(bounds->system.threshold, rss);
     return saturating_sub(available, bounds->pool.available) > max_u64(room / 16, POLICY_TRICKLE);
+}
+
+static bool is_ample(struct pool pool)
+{
+    return pool.available >= min_u64(pool.limit / 2, AMPLE_ROOM);
+}
+
+/* What cannot be read is not counted on. */
+bool policy_has_ample_room(const struct system_memory *system)
+{
+    return system->machine.limit != UNLIMITED && is_ample(system->machine) &&
+           (system->cgroup.tightest.limit != UNLIMITED ? is_ample(system->cgroup.tightest)
+                                                       : system->cgroup.lowest_limit == UNLIMITED);
 }
 
 uint64_t policy_sleep(const struct bounds *bounds, uint64_t rss, uint64_t previous, bool moving)

@@ -107,6 +107,9 @@ bool policy_system_is_stale(const struct bounds *bounds, const struct readings *
 /* Whether the pool has lost enough since it had `available` to be worth watching closely. */
 bool policy_pool_is_draining(const struct bounds *bounds, uint64_t rss, uint64_t available);
 
+/* Whether the system has so much to spare that an offer can wait. */
+bool policy_has_ample_room(const struct system_memory *system);
+
 /* The thread's next sleep. `moving` says that memory has changed since the `previous` one. */
 uint64_t policy_sleep(const struct bounds *bounds, uint64_t rss, uint64_t previous, bool moving);
 

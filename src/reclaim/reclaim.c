@@ -9,6 +9,7 @@
 #include "heap/meta.h"
 #include "heap/span.h"
 #include "os/clock.h"
+#include "os/latch.h"
 #include "reclaim/callbacks.h"
 #include "reclaim/objects.h"
 #include "reclaim/release.h"
@@ -27,21 +28,53 @@
 /* The longest sleep while the heap keeps much and RSS has moved in the last second. */
 #define FOLLOWING_SLEEP (10 * MILLISECOND)
 
+/* An allocation waits so long for memory that readers or callbacks keep over the threshold. */
+#define BACKPRESSURE (10 * MILLISECOND)
+#define LEAST_OVERDRAFT (2 * MIB)
+/* While one thread reclaims, the others may go this far past their credit before they wait. */
+#define OVERSPEND MIB
+/* A larger request always has a look of its own. */
+#define SHARED_REQUEST (256 * KIB)
+/* A request waits so long for readers. */
+#define REQUEST_PATIENCE (250 * MILLISECOND)
+/* Slices count as one reclaim, with one purge of the heap, for this long. */
+#define EPISODE (20 * MILLISECOND)
+/* Between two slices, a thread that wants the lock gets about this long to take it. */
+#define HANDOVER (100 * MICROSECOND)
+
 /* Bytes that may still be allocated before somebody has to look at memory. */
 static _Alignas(64) _Atomic int64_t credit;
 static _Atomic uint64_t last_look;
+static atomic_uint contenders; /* For the lock. */
+static _Atomic uint32_t looks; /* Changes under the lock, and is waited on outside it. */
 
 /* The reclaim lock, and what it guards besides the gauge. */
 static _Alignas(64) pthread_mutex_t lock = PTHREAD_MUTEX_INITIALIZER;
 static struct backoff backoff;
 static uint64_t vigil_until;
-static bool wanting; /* The last look found RSS over a threshold. */
+static bool wanting;       /* The last look found RSS over a threshold. */
+static uint64_t granted;   /* The credit that it gave. */
+static uint64_t backlog;   /* What the thread is still to free, to reach the target. */
+static uint64_t overdraft; /* If not 0: so much deferred memory is too much, as RSS stands. */
+
+static bool try_enter(int *saved)
+{
+    *saved = errno;
+    library_depth++;
+    const bool entered = pthread_mutex_trylock(&lock) == 0;
+    library_depth -= !entered;
+    return entered;
+}
 
 static int enter(void)
 {
-    const int saved = errno;
-    library_depth++;
-    pthread_mutex_lock(&lock);
+    int saved;
+    if (!try_enter(&saved)) {
+        library_depth++;
+        atomic_fetch_add(&contenders, 1);
+        pthread_mutex_lock(&lock);
+        atomic_fetch_sub(&contenders, 1);
+    }
     return saved;
 }
 
@@ -57,10 +90,11 @@ static bool enter_from_malloc(int *saved)
     const struct timespec deadline =
         clock_timespec((uint64_t)now.tv_sec * SECOND + (uint64_t)now.tv_nsec + 250 * MILLISECOND);
     library_depth++;
-    if (pthread_mutex_timedlock(&lock, &deadline) == 0)
-        return true;
-    library_depth--;
-    return false;
+    atomic_fetch_add(&contenders, 1);
+    const bool entered = pthread_mutex_timedlock(&lock, &deadline) == 0;
+    atomic_fetch_sub(&contenders, 1);
+    library_depth -= !entered;
+    return entered;
 }
 
 static void leave(int saved)
@@ -80,10 +114,16 @@ static void report(purgeable_pressure cause, uint64_t freed, uint64_t shortfall)
              freed / KIB, shortfall / KIB);
 }
 
-/* RSS as it will be once callbacks have freed what they have been given to. */
+/* What has been given up, and waits for readers or callbacks. */
+static uint64_t deferred_bytes(void)
+{
+    return callbacks_owed() + source_pending();
+}
+
+/* RSS as it will be once that has gone. */
 static struct resident less_owed(struct resident rss)
 {
-    rss.total = max_u64(saturating_sub(rss.total, callbacks_owed()), rss.file);
+    rss.total = max_u64(saturating_sub(rss.total, deferred_bytes()), rss.file);
     return rss;
 }
 
@@ -106,44 +146,89 @@ static size_t release_round(uint64_t wanted, uint64_t rss, uint64_t incoming, bo
     return released;
 }
 
-/* Brings RSS down by what the decision wants, and returns the RSS that it reached. */
-static uint64_t relieve(const struct view *view, struct decision decision, uint64_t incoming,
-                        uint64_t now)
+/* Brings `*rss` down to the goal if it can, and returns the bytes. */
+static uint64_t release_down_to(uint64_t goal, uint64_t *rss, uint64_t incoming, bool by_system,
+                                bool *exhausted)
 {
-    uint64_t rss = less_owed(view->readings.rss).total;
-    const uint64_t goal = saturating_sub(rss, decision.wanted);
-    const bool full_effort = backoff_allows(&backoff, rss, now);
-    uint64_t freed = full_effort ? release_freed_pages(false) : 0;
-    bool exhausted = false;
-    if (freed > 0)
-        rss = less_owed(gauge_rss()).total;
-    for (unsigned round = 0; round < RSS_ROUNDS && !exhausted && !objects_are_on_trial(); round++) {
+    const uint64_t wanted = saturating_sub(*rss, goal);
+    uint64_t freed = 0;
+    *exhausted = false;
+    for (unsigned round = 0; round < RSS_ROUNDS && !*exhausted && !objects_are_on_trial();
+         round++) {
         /* Other threads keep RSS moving, and a small remainder is not worth another survey. */
-        if (rss <= goal + (round > 0 ? decision.wanted / 16 : 0))
+        if (*rss <= goal + (round > 0 ? wanted / 16 : 0) ||
+            (round > 0 && threads_are_watching() && freed >= 2 * wanted))
             break;
-        const size_t released =
-            release_round(rss - goal, rss, incoming, decision.by_system, &exhausted);
+        const size_t released = release_round(*rss - goal, *rss, incoming, by_system, exhausted);
         freed += released;
         if (released == 0)
             break;
-        const uint64_t expected = saturating_sub(rss, released);
+        const uint64_t expected = saturating_sub(*rss, released);
         if (callbacks_are_waiting())
             callbacks_owe(
                 min_u64(saturating_sub(less_owed(gauge_rss()).total, expected), released));
-        rss = less_owed(gauge_rss()).total;
+        *rss = less_owed(gauge_rss()).total;
     }
+    return freed;
+}
+
+/*
+ * The part of a decision that is carried out under one hold of the lock: a slice, and what has been
+ * allocated over the threshold since the last look. The thread does the rest, if there is one.
+ */
+static uint64_t part_for_now(const struct view *view, struct decision decision, uint64_t projected,
+                             uint64_t incoming)
+{
+    if (!threads_are_watching() || decision.urgent)
+        return decision.wanted;
+    const uint64_t over = saturating_sub(projected, policy_threshold(&view->bounds));
+    const uint64_t spent = (uint64_t)((int64_t)granted - atomic_load(&credit));
+    return min_u64(decision.wanted,
+                   saturating_add(min_u64(over, max_u64(incoming, spent)), release_slice()));
+}
+
+/* Brings RSS down by what the decision wants, or starts to. Returns the RSS that it reached. */
+static uint64_t relieve(const struct view *view, struct decision decision, uint64_t incoming,
+                        uint64_t now)
+{
+    static uint64_t begun_at;
+    const uint64_t start = less_owed(view->readings.rss).total;
+    const uint64_t goal = saturating_sub(start, decision.wanted);
+    const uint64_t part = part_for_now(view, decision, saturating_add(start, incoming), incoming);
+    const bool goes_on = backlog > 0 && now - begun_at < EPISODE;
+    begun_at = goes_on ? begun_at : now;
+    const bool full_effort = !goes_on && backoff_allows(&backoff, start, now);
+    uint64_t freed = full_effort ? release_freed_pages(false) : 0;
+    uint64_t rss = freed > 0 ? less_owed(gauge_rss()).total : start;
+    bool exhausted;
+    freed += release_down_to(saturating_sub(start, part), &rss, incoming, decision.by_system,
+                             &exhausted);
+    backlog = exhausted || part == decision.wanted ? 0 : saturating_sub(rss, goal);
 
     const uint64_t projected = saturating_add(rss, incoming);
     if (!exhausted || projected <= policy_threshold(&view->bounds))
         backoff = (struct backoff){0};
     else if (full_effort)
         backoff_extend(&backoff, projected, now);
-    if (full_effort || freed > 0)
+    if (full_effort || (freed > 0 && !goes_on) || (goes_on && exhausted))
         report(decision.by_system ? PURGEABLE_PRESSURE_SYSTEM : PURGEABLE_PRESSURE_THRESHOLD, freed,
                exhausted ? saturating_sub(rss, goal) : 0);
     if (freed > 0 && view->bounds.origin >= ORIGIN_CGROUP)
         gauge_expire();
     return rss;
+}
+
+/* Under the threshold, but not yet at the target. Returns whether it got on. */
+static bool work_off_backlog(const struct view *view)
+{
+    uint64_t rss = less_owed(view->readings.rss).total;
+    const uint64_t target = min_u64(view->bounds.own.target, view->bounds.system.target);
+    backlog = min_u64(backlog, saturating_sub(rss, target));
+    bool exhausted;
+    const uint64_t freed = release_down_to(rss - min_u64(backlog, release_slice()), &rss, 0,
+                                           view->bounds.origin >= ORIGIN_CGROUP, &exhausted);
+    backlog = exhausted ? 0 : saturating_sub(backlog, freed);
+    return freed > 0;
 }
 
 /* Destructors free into the program's heap, which may sit on the pages until it is asked. */
@@ -156,15 +241,22 @@ static void collect_objects(void)
 static const struct view *read_view(uint64_t now, uint64_t incoming)
 {
     collect_objects();
+    const struct view *const view = gauge_read(now, incoming);
+    if (source_pending() == 0 ||
+        saturating_add(view->readings.rss.total, incoming) <= policy_threshold(&view->bounds))
+        return view;
+    source_settle();
+    (void)span_purge();
     return gauge_read(now, incoming);
 }
 
 /* Returns how much may be mapped before the next look. */
-static uint64_t keep_address_limit(uint64_t incoming)
+static uint64_t keep_address_limit(const struct view *view, uint64_t incoming)
 {
     uint64_t room = UNLIMITED;
-    const size_t freed =
-        setting_is_on(SETTING_SYSTEM_PRESSURE) ? release_for_address_limit(incoming, &room) : 0;
+    const size_t freed = setting_is_on(SETTING_SYSTEM_PRESSURE)
+                             ? release_for_address_limit(&view->readings.rss, incoming, &room)
+                             : 0;
     if (freed > 0)
         report(PURGEABLE_PRESSURE_SYSTEM, freed, 0);
     return max_u64(room / 16, POLICY_TRICKLE);
@@ -182,9 +274,16 @@ static struct decision look(const struct view *view, uint64_t incoming, uint64_t
         backoff = (struct backoff){0};
         objects_note_relief();
     }
-    const uint64_t in_memory = policy_credit(&view->bounds, saturating_add(rss, incoming));
-    atomic_store(&credit, (int64_t)min_u64(in_memory, keep_address_limit(incoming)));
+    const uint64_t projected = saturating_add(rss, incoming);
+    const uint64_t threshold = policy_threshold(&view->bounds);
+    const uint64_t tolerated = max_u64(LEAST_OVERDRAFT, threshold / 64);
+    overdraft = saturating_sub(projected + deferred_bytes(), threshold) > tolerated ? tolerated : 0;
+    granted = min_u64(policy_credit(&view->bounds, projected), keep_address_limit(view, incoming));
+    atomic_store(&credit, (int64_t)granted);
     atomic_store(&last_look, now);
+    atomic_fetch_add(&looks, 1);
+    if (atomic_load(&contenders) > 0)
+        futex_wake_all(&looks);
     return decision;
 }
 
@@ -205,63 +304,96 @@ static void look_before_allocating(size_t bytes, size_t incoming, bool overdue)
     (void)look(view, incoming <= view->readings.system.limit ? incoming : 0, now);
 }
 
-static void admit(size_t bytes, size_t incoming)
+/* Under no lock: waits until no more than `tolerated` is deferred, if waiting can help. */
+static void wait_for_deferred(uint64_t tolerated, uint64_t patience)
+{
+    const int saved = errno;
+    const uint64_t deadline = clock_now() + patience;
+    threads_wake_messenger();
+    for (unsigned attempt = 0; deferred_bytes() > tolerated && clock_now() < deadline; attempt++) {
+        if (!callbacks_are_done() && (!threads_have_messenger() || threads_is_messenger()))
+            break;
+        if (attempt > 0)
+            nap(min_u64(attempt * 20 * MICROSECOND, MILLISECOND));
+        source_settle();
+    }
+    errno = saved;
+}
+
+/* Lets go of the lock, and wakes the threads for the work that the look has left them. */
+static void leave_and_hand_over(int saved, bool had_backlog)
+{
+    const bool wakes_watcher = backlog > 0 && !had_backlog;
+    leave(saved);
+    if (wakes_watcher)
+        watcher_wake();
+    threads_wake_messenger();
+    errno = saved;
+}
+
+/*
+ * Fails if another thread's look is to serve for this one too. Queueing for a look of its own could
+ * take a thread many turns on a crowded processor.
+ */
+static bool enter_or_share(int *saved)
+{
+    const uint32_t seen = atomic_load(&looks);
+    while (!try_enter(saved)) {
+        if (atomic_load(&credit) > -(int64_t)OVERSPEND || atomic_load(&looks) != seen)
+            return false;
+        atomic_fetch_add(&contenders, 1);
+        futex_wait_for(&looks, seen, MILLISECOND);
+        atomic_fetch_sub(&contenders, 1);
+    }
+    return true;
+}
+
+void reclaim_admit_quietly(size_t bytes, size_t incoming)
 {
     const uint64_t now = stamp_advance();
     threads_retry(now);
     /* With no thread, nobody else notices memory that grows behind the library's back. */
     const bool overdue = !threads_are_watching() && now > atomic_load(&last_look) + MILLISECOND;
-    if (overdue || !spend(bytes)) {
-        const int saved = enter();
-        look_before_allocating(bytes, incoming, overdue);
-        leave(saved);
-    }
-    callbacks_deliver();
+    if (!overdue && spend(bytes))
+        return;
+    int saved;
+    if (overdue || incoming > SHARED_REQUEST || !threads_are_watching())
+        saved = enter();
+    else if (!enter_or_share(&saved))
+        return;
+    const bool had_backlog = backlog > 0;
+    look_before_allocating(bytes, incoming, overdue);
+    const uint64_t tolerated = overdraft;
+    leave_and_hand_over(saved, had_backlog);
+    if (tolerated > 0)
+        wait_for_deferred(tolerated, BACKPRESSURE);
 }
 
 void reclaim_admit(size_t bytes)
 {
-    admit(bytes, bytes);
+    reclaim_admit_quietly(bytes, bytes);
+    callbacks_deliver();
 }
 
 void reclaim_admit_resident(size_t bytes)
 {
-    admit(bytes, 0);
+    reclaim_admit_quietly(bytes, 0);
+    callbacks_deliver();
 }
 
 void reclaim_admit_object(size_t bytes)
 {
     objects_note_added(bytes);
-    admit(bytes, 0);
-}
-
-static bool enter_unless_in_credit(size_t bytes, int *saved)
-{
-    threads_ensure();
-    return !spend(bytes) && enter_from_malloc(saved);
-}
-
-static void leave_quietly(int saved)
-{
-    leave(saved);
-    threads_retry(stamp_coarse());
-    threads_wake_messenger();
-}
-
-void reclaim_admit_quietly(size_t bytes)
-{
-    int saved;
-    if (!enter_unless_in_credit(bytes, &saved))
-        return;
-    look_before_allocating(bytes, bytes, false);
-    leave_quietly(saved);
+    reclaim_admit_quietly(bytes, 0);
 }
 
 void reclaim_admit_heap(size_t bytes)
 {
     int saved;
-    if (!enter_unless_in_credit(bytes, &saved))
+    threads_ensure();
+    if (spend(bytes) || !enter_from_malloc(&saved))
         return;
+    const bool had_backlog = backlog > 0;
     struct forecast forecast = {0};
     if (!spend(bytes)) {
         const uint64_t now = stamp_advance();
@@ -271,7 +403,8 @@ void reclaim_admit_heap(size_t bytes)
         if (forecast.watch)
             vigil_until = now + VIGIL;
     }
-    leave_quietly(saved);
+    leave_and_hand_over(saved, had_backlog);
+    threads_retry(stamp_coarse());
     if (forecast.watch)
         watcher_wake();
     if (forecast.offer && setting_is_on(SETTING_OFFER_AFTER)) {
@@ -298,8 +431,34 @@ bool reclaim_after_failure(size_t bytes, unsigned attempt, bool inside_malloc)
     if (inside_malloc)
         threads_wake_messenger();
     else
-        callbacks_deliver();
+        callbacks_complete();
     return true;
+}
+
+static void make_way(int saved)
+{
+    leave(saved);
+    if (atomic_load(&contenders) > 0)
+        nap(HANDOVER);
+    (void)enter();
+}
+
+/* Others may be adding memory all the while, so even UNLIMITED is only what there is now. */
+static size_t release_in_slices(uint64_t wanted, int saved)
+{
+    const bool everything = wanted == UNLIMITED;
+    const uint64_t goal = everything ? saturating_mul(release_survey(AIM_MEMORY) + MIB, 2) : wanted;
+    size_t freed = 0;
+    while (freed < goal) {
+        const uint64_t part = min_u64(everything ? goal : goal - freed, release_slice());
+        const size_t released =
+            everything ? release_anything(part) : release_least_valuable(part, AIM_MEMORY);
+        freed += released;
+        if (released < part)
+            break;
+        make_way(saved);
+    }
+    return freed;
 }
 
 size_t reclaim_now(size_t bytes)
@@ -309,7 +468,7 @@ size_t reclaim_now(size_t bytes)
     const int saved = enter();
     size_t freed = release_freed_pages(true);
     if (freed < bytes)
-        freed += release_least_valuable(bytes == UNLIMITED ? bytes : bytes - freed, AIM_MEMORY);
+        freed += release_in_slices(bytes == UNLIMITED ? bytes : bytes - freed, saved);
     counter_add(COUNTER_RECLAIMS_REQUEST, 1);
     leave(saved);
     return freed;
@@ -317,16 +476,19 @@ size_t reclaim_now(size_t bytes)
 
 void reclaim_after_delivery(void)
 {
+    if (callbacks_are_done())
+        wait_for_deferred(0, REQUEST_PATIENCE);
     const int saved = enter();
+    (void)span_purge();
     collect_objects();
     leave(saved);
 }
 
-static size_t offer(uint64_t idle_since, uint64_t deadline)
+static size_t offer(struct offer_terms terms)
 {
     size_t offered = 0;
     for (size_t i = 0; source_at(i); i++)
-        offered += source_at(i)->offer(idle_since, deadline);
+        offered += source_at(i)->offer(&terms);
     return offered;
 }
 
@@ -335,7 +497,7 @@ size_t reclaim_offer_all(void)
     const int saved = errno;
     (void)span_purge();
     heap_offer();
-    const size_t offered = offer(NEVER, NEVER);
+    const size_t offered = offer((struct offer_terms){true, stamp_advance(), 0, NEVER});
     errno = saved;
     return offered;
 }
@@ -355,8 +517,7 @@ static uint64_t tend(uint64_t now, bool urgent)
     }
     if (now - last_offer >= period - period / 8) {
         const uint64_t deadline = clock_now() + OFFER_SLICE;
-        /* A stamp may be one sleep earlier than the use that it stands for. */
-        (void)offer(saturating_sub(now, saturating_add(offer_after, period)), deadline);
+        (void)offer((struct offer_terms){false, now, period, deadline});
         heap_decay();
         if (clock_now() >= deadline)
             return 0;
@@ -370,12 +531,17 @@ static uint64_t tend(uint64_t now, bool urgent)
     return period;
 }
 
-/* The background thread's look. Updates `sleep`, the one before it, to the one after. */
-static struct decision look_and_plan(uint64_t now, uint64_t *sleep)
+/* The background thread's look. Updates `sleep`, the one before it, to the one after, and
+ * sets whether it should come back at once for the next slice. */
+static struct decision look_and_plan(uint64_t now, uint64_t *sleep, bool *hurries)
 {
     const struct view *const view = read_view(now, 0);
     const struct resident rss = view->readings.rss;
+    const uint64_t released_at = release_last_time();
     const struct decision decision = look(view, 0, now);
+    *hurries = decision.wanted > 0 ? release_last_time() != released_at
+                                   : backlog > 0 && work_off_backlog(view);
+    *hurries &= backlog > 0;
     const bool keeps_much = heap_follow(rss.total - rss.file);
     /* While backing off, growth is no reason to hurry: there is nothing to give. */
     const bool moving = (view->last_movement == now && backoff.delay == 0) ||
@@ -391,13 +557,15 @@ uint64_t reclaim_poll(void)
     static uint64_t sleep;
     const int saved = enter();
     const uint64_t now = stamp_advance();
-    const bool still = !wanting && !objects_await_verdict() && now >= vigil_until &&
+    bool hurries = false;
+    const bool still = !wanting && backlog == 0 && !objects_await_verdict() && now >= vigil_until &&
                        sleep >= POLICY_QUIET_SLEEP && gauge_is_still(now);
-    const bool urgent = !still && look_and_plan(now, &sleep).urgent;
+    const bool urgent = !still && look_and_plan(now, &sleep, &hurries).urgent;
     leave(saved);
 
     threads_wake_messenger();
-    return min_u64(min_u64(sleep, tend(now, urgent)), setting_duration(SETTING_INTERVAL));
+    const uint64_t longest = min_u64(tend(now, urgent), setting_duration(SETTING_INTERVAL));
+    return !hurries ? min_u64(sleep, longest) : atomic_load(&contenders) > 0 ? HANDOVER : 0;
 }
 
 /*
@@ -442,13 +610,18 @@ void reclaim_settings_changed(void)
     const int saved = enter();
     gauge_expire();
     backoff = (struct backoff){0};
+    backlog = 0;
     atomic_store(&credit, 0);
+    granted = 0;
     leave(saved);
 }
 
 void reclaim_fork(enum fork_phase phase)
 {
-    if (phase == FORK_CHILD)
+    if (phase == FORK_CHILD) {
         gauge_expire();
+        backlog = 0;
+        atomic_store(&contenders, 0);
+    }
     mutex_fork(&lock, phase);
 }

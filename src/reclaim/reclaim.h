@@ -15,18 +15,19 @@
 /*
  * Announces that the caller is about to touch `bytes` of new memory, and reclaims first if that
  * would cross the threshold. Mostly this is a read of the clock and one atomic subtraction. It
- * starts the background thread, and may run users' callbacks.
+ * starts the background thread, and may run users' callbacks. While that thread runs, the caller
+ * frees about what it takes, and the thread does the rest.
  */
 void reclaim_admit(size_t bytes);
 
 /* As reclaim_admit, for memory that has been touched already. */
 void reclaim_admit_resident(size_t bytes);
 
-/* As reclaim_admit_resident, for an object that a cache is to own. */
-void reclaim_admit_object(size_t bytes);
+/* As reclaim_admit, where no callback may run. Only `incoming` of the bytes are still untouched. */
+void reclaim_admit_quietly(size_t bytes, size_t incoming);
 
-/* As reclaim_admit, where no callback may run. */
-void reclaim_admit_quietly(size_t bytes);
+/* As reclaim_admit_quietly, for an object that a cache is to own. */
+void reclaim_admit_object(size_t bytes);
 
 /* As reclaim_admit_quietly, for a block from malloc, which the program may never touch. */
 void reclaim_admit_heap(size_t bytes);
@@ -41,7 +42,7 @@ bool reclaim_after_failure(size_t bytes, unsigned attempt, bool inside_malloc);
 /* Frees `bytes` on request, and returns what was freed. Callbacks are left for delivery. */
 size_t reclaim_now(size_t bytes);
 
-/* After that delivery: drops the pages that objects' destructors have freed. */
+/* After that delivery: waits a little for readers, and drops the pages that have been freed. */
 void reclaim_after_delivery(void);
 
 /* Offers the kernel all unlocked memory and freed heap pages. Returns the bytes of the former. */

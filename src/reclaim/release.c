@@ -4,6 +4,7 @@
 #include "heap/heap.h"
 #include "heap/meta.h"
 #include "heap/span.h"
+#include "os/clock.h"
 #include "reclaim/gauge.h"
 #include "reclaim/objects.h"
 #include "reclaim/source.h"
@@ -15,7 +16,11 @@
 /* Addresses come back only with a whole slab. */
 #define ADDRESS_ROUNDS 8
 
+#define SLICE_TIME (MILLISECOND / 2)
+#define LEAST_SLICE (512 * KIB)
+
 static struct tally tally;
+static uint64_t slice = 2 * LEAST_SLICE;
 static uint64_t last_release;
 
 /* No allocator says what a purge freed, and under mlock it frees nothing, so RSS is asked. */
@@ -62,24 +67,46 @@ static size_t release_below(struct cutoff *cutoff)
     return freed;
 }
 
+/* A slice is long enough for the survey to be the lesser part of it. */
+static size_t release_timed(struct cutoff *cutoff, uint64_t survey_time)
+{
+    const uint64_t start = clock_now();
+    const size_t freed = release_below(cutoff);
+    if (freed == 0)
+        return 0;
+    (void)span_purge();
+    meta_purge();
+    last_release = stamp_coarse();
+    const double rate = (double)freed / (double)(clock_now() - start + 1);
+    if (freed >= slice / 2)
+        slice = clamp_u64((uint64_t)(rate * (double)max_u64(SLICE_TIME, 2 * survey_time)),
+                          LEAST_SLICE, 4 * slice);
+    return freed;
+}
+
 size_t release_least_valuable(uint64_t wanted, enum aim aim)
 {
     size_t freed = 0;
     struct cutoff cutoff = cutoff_everything(stamp_advance(), aim);
-    if (wanted == UNLIMITED) {
-        freed = release_below(&cutoff);
-    } else {
-        for (unsigned round = 0;
-             round < RELEASE_ROUNDS && freed < wanted && find_cutoff(wanted - freed, aim, &cutoff);
-             round++)
-            freed += release_below(&cutoff);
-    }
-    if (freed > 0) {
-        (void)span_purge();
-        meta_purge();
-        last_release = stamp_coarse();
-    }
+    if (wanted == UNLIMITED)
+        return release_timed(&cutoff, 0);
+    for (unsigned round = 0;
+         round < RELEASE_ROUNDS && freed < wanted && find_cutoff(wanted - freed, aim, &cutoff);
+         round++)
+        freed += release_timed(&cutoff, saturating_sub(clock_now(), cutoff.now));
     return freed;
+}
+
+size_t release_anything(uint64_t enough)
+{
+    struct cutoff cutoff = cutoff_everything(stamp_advance(), AIM_MEMORY);
+    cutoff.enough = enough;
+    return release_timed(&cutoff, 0);
+}
+
+uint64_t release_slice(void)
+{
+    return slice;
 }
 
 uint64_t release_last_time(void)
@@ -98,9 +125,12 @@ static bool is_cramped(struct address_room room, uint64_t incoming)
     return room.limit != UNLIMITED && saturating_sub(room.left, incoming) < room.limit / 4;
 }
 
-size_t release_for_address_limit(uint64_t incoming, uint64_t *left)
+size_t release_for_address_limit(const struct resident *rss, uint64_t incoming, uint64_t *left)
 {
-    struct address_room room = address_room();
+    struct address_room room = process_address_room(rss);
+    /* Memory may have been released since that reading. */
+    if (is_cramped(room, incoming))
+        room = address_room();
     size_t freed = 0;
     if (is_cramped(room, incoming) && heap_pooled() + span_kept_bytes() > room.left / 4) {
         freed = release_freed_pages(false);

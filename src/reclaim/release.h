@@ -2,6 +2,7 @@
 #ifndef RECLAIM_RELEASE_H
 #define RECLAIM_RELEASE_H
 
+#include "os/process.h"
 #include "reclaim/tally.h"
 
 /* Drops the pages that have been freed already, and returns the bytes. See heap_purge. */
@@ -13,7 +14,13 @@ uint64_t release_survey(enum aim aim);
 /* Frees the least valuable `wanted` bytes, or all for UNLIMITED, and returns what it freed. */
 size_t release_least_valuable(uint64_t wanted, enum aim aim);
 
-/* When that last freed anything, as a stamp. */
+/* Frees all that can go, in no order. A source may stop once it has `enough`. */
+size_t release_anything(uint64_t enough);
+
+/* The bytes that can be freed in about half a millisecond, or in twice the time of a survey. */
+uint64_t release_slice(void);
+
+/* When a release last freed anything, as a stamp. */
 uint64_t release_last_time(void);
 
 /*
@@ -21,7 +28,7 @@ uint64_t release_last_time(void);
  * the library when a stack or a plain mmap is refused. This frees what is beyond that once
  * `incoming` is mapped, and sets `room` to what is then left, or UNLIMITED.
  */
-size_t release_for_address_limit(uint64_t incoming, uint64_t *room);
+size_t release_for_address_limit(const struct resident *rss, uint64_t incoming, uint64_t *room);
 
 /*
  * Frees what could let a refused request for `bytes` succeed: about so much, or all if `desperate`.

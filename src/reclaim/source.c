@@ -2,12 +2,18 @@
 
 #include <assert.h>
 
+#include "base/settings.h"
+#include "os/clock.h"
+#include "os/numbers.h"
+
 /* Regions and caches. */
 #define SOURCE_LIMIT 2
 
 static pthread_mutex_t lock = PTHREAD_MUTEX_INITIALIZER;
 static const struct reclaim_source *_Atomic sources[SOURCE_LIMIT + 1];
 static void (*observer)(bool any); /* Under the lock. */
+
+static _Alignas(64) _Atomic uint64_t pending;
 
 /* Where the source is, or else the first empty place. */
 static size_t place_of(const struct reclaim_source *source)
@@ -57,8 +63,37 @@ struct census source_census(void)
     return census;
 }
 
+struct offer_plan source_plan_offer(const struct offer_terms *terms, struct patience *patience)
+{
+    if (terms->everything)
+        return (struct offer_plan){.idle_since = NEVER};
+    const uint64_t wait = patience_review(patience, terms->now);
+    return (struct offer_plan){saturating_sub(terms->now, saturating_add(wait, terms->slack)),
+                               wait > setting_duration(SETTING_OFFER_AFTER) ? wait / 8 : 0};
+}
+
+void source_add_pending(uint64_t bytes)
+{
+    atomic_fetch_add(&pending, bytes);
+}
+
+uint64_t source_pending(void)
+{
+    return atomic_load(&pending);
+}
+
+void source_settle(void)
+{
+    for (size_t i = 0; source_at(i); i++) {
+        if (source_at(i)->settle)
+            source_at(i)->settle();
+    }
+}
+
 void source_fork(enum fork_phase phase)
 {
+    if (phase == FORK_CHILD)
+        atomic_store(&pending, 0);
     if (phase == FORK_PREPARE)
         pthread_mutex_lock(&lock);
     for (size_t i = 0; source_at(i); i++) {

@@ -9,6 +9,7 @@
 #ifndef RECLAIM_SOURCE_H
 #define RECLAIM_SOURCE_H
 
+#include "base/patience.h"
 #include "os/sync.h"
 #include "reclaim/tally.h"
 
@@ -20,25 +21,42 @@ struct census {
     uint64_t regions;
 };
 
-/* Every operation but `deliver` and `fork` is required. */
+/* One round of offers. */
+struct offer_terms {
+    bool everything; /* However briefly it has been idle. */
+    uint64_t now;
+    uint64_t slack; /* A stamp may be this much earlier than the use that it stands for. */
+    uint64_t deadline;
+};
+
+struct offer_plan {
+    uint64_t idle_since; /* Offer what was last used at or before this. 0 with offers off. */
+    uint64_t leeway;     /* It is enough to look this often. */
+};
+
+struct offer_plan source_plan_offer(const struct offer_terms *terms, struct patience *patience);
+
+/* `settle`, `deliver` and `fork` may be NULL. */
 struct reclaim_source {
     /* Shows the tally all that `release` could free. Runs under the reclaim lock. */
     void (*survey)(struct tally *tally);
 
     /*
-     * Frees what the cutoff takes, and returns the bytes, counting those that `deliver` is still
-     * to free. The rest must have left RSS. Runs under the reclaim lock.
+     * Frees what the cutoff takes, and returns the bytes, counting those that `settle` or `deliver`
+     * is still to free. The rest must have left RSS. Runs under the reclaim lock.
      */
     size_t (*release)(struct cutoff *cutoff);
 
+    /* Frees what is pending and no longer in use. It waits for nobody, and needs no lock. */
+    void (*settle)(void);
+
     /*
-     * Offers the kernel what was last used at or before `idle_since`, and returns the bytes. The
-     * thread calls this several times in each `offer_after`, so it must cost next to nothing when
-     * nothing has changed. It stops soon after `deadline`, and goes on at the next call. With
-     * offers off, `idle_since` is 0, and the call is a chance to tidy. Runs under no lock, perhaps
-     * on several threads at once.
+     * Offers the kernel what has been idle for long enough, and returns the bytes. The thread calls
+     * this several times in each `offer_after`, so it must cost next to nothing when nothing has
+     * changed. It stops soon after the deadline, and goes on at the next call. It is also a chance
+     * to tidy. Runs under no lock, perhaps on several threads at once.
      */
-    size_t (*offer)(uint64_t idle_since, uint64_t deadline);
+    size_t (*offer)(const struct offer_terms *terms);
 
     /* Adds this source's bytes. Runs under no lock. */
     void (*census)(struct census *census);
@@ -65,6 +83,17 @@ void source_observe(void (*observer)(bool any));
 const struct reclaim_source *source_at(size_t index);
 
 struct census source_census(void);
+
+/*
+ * Pending bytes have been given up, and stay in RSS until readers or callbacks have finished with
+ * them. Reclaiming them a second time would evict too much. Any thread may add, under any lock, and
+ * a negative number wraps. A forked child starts from 0.
+ */
+void source_add_pending(uint64_t bytes);
+uint64_t source_pending(void);
+
+/* Has every source settle. */
+void source_settle(void);
 
 /* Holds registration still, and passes the phase on to each source. */
 void source_fork(enum fork_phase phase);

@@ -65,6 +65,7 @@ struct cutoff {
     uint64_t now;
     uint64_t low, high;    /* The ranks of the boundary, both included. */
     uint64_t budget;       /* Bytes still to take from the boundary. */
+    uint64_t enough;       /* If it takes everything, a source may stop at this much. 0: never. */
     uint64_t object_bytes; /* The sources add those that they have left to destructors. */
 };
 
@@ -95,6 +96,15 @@ static inline bool cutoff_takes(struct cutoff *cutoff, double value, size_t byte
         return false;
     cutoff->budget -= bytes < cutoff->budget ? bytes : cutoff->budget;
     return true;
+}
+
+/* The same for an item that can go in part. Returns the bytes that are to. */
+static inline size_t cutoff_takes_part(struct cutoff *cutoff, double value, size_t bytes)
+{
+    const uint64_t budget = cutoff->budget;
+    if (!cutoff_takes(cutoff, value, bytes))
+        return 0;
+    return budget == cutoff->budget ? bytes : budget - cutoff->budget;
 }
 
 void tally_start(struct tally *tally, uint64_t now, enum aim aim);

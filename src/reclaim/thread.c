@@ -263,6 +263,16 @@ void threads_need_messenger(void)
     threads_ensure();
 }
 
+bool threads_have_messenger(void)
+{
+    return atomic_load(&messenger.runs);
+}
+
+bool threads_is_messenger(void)
+{
+    return on_library_thread && atomic_load(&messenger.id) == gettid();
+}
+
 void threads_wake_messenger(void)
 {
     if (callbacks_are_waiting() && atomic_load(&messenger.runs))

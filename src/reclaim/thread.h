@@ -19,7 +19,7 @@
 /* False when threads_start has work to do. */
 extern atomic_bool threads_settled __attribute__((visibility("hidden")));
 
-/* Called once, from the constructor. */
+/* Called once, from the constructor or earlier. */
 void threads_init(void);
 
 void threads_start(void);
@@ -41,6 +41,10 @@ bool threads_are_in_use(void);
 bool threads_are_watching(void);
 
 void threads_need_messenger(void);
+
+bool threads_have_messenger(void);
+
+bool threads_is_messenger(void);
 
 /* Has the messenger deliver callbacks, if any are waiting. */
 void threads_wake_messenger(void);

@@ -11,6 +11,8 @@
 #include "region/guard.h"
 #include "region/table.h"
 
+struct patience content_patience;
+
 struct extent content_extent(const purgeable_region *region, uint32_t word)
 {
     const size_t size = atomic_load(&region->size);
@@ -83,6 +85,7 @@ uint32_t content_take_back(purgeable_region *region, uint32_t word)
         return lose_to_kernel(region, word);
     content_free_witnesses(region, word);
     counter_add(COUNTER_TAKE_BACKS, 1);
+    patience_note_take_back(&content_patience, content_bytes(region, word));
     return word_with_state(word, STATE_INTACT);
 }
 

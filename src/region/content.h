@@ -5,7 +5,10 @@
 #ifndef REGION_CONTENT_H
 #define REGION_CONTENT_H
 
+#include "base/patience.h"
 #include "region/record.h"
+
+extern struct patience content_patience;
 
 struct extent {
     char *start;

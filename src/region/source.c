@@ -160,8 +160,9 @@ static void lower_oldest(uint64_t stamp)
     }
 }
 
-static size_t offer(uint64_t idle_since, uint64_t deadline)
+static size_t offer(const struct offer_terms *terms)
 {
+    const uint64_t idle_since = source_plan_offer(terms, &content_patience).idle_since;
     if (idle_since == 0 ||
         (!begin_walk(QUIET_OFFER) && idle_since < atomic_load(&oldest_unoffered)))
         return 0;
@@ -187,12 +188,13 @@ static size_t offer(uint64_t idle_since, uint64_t deadline)
         else if (pages_can_offer())
             oldest = min_u64(oldest, stamp_coarse());
         record_publish(region, result);
-        if (deadline != NEVER && offered > 0 && clock_now() >= deadline) {
+        if (terms->deadline != NEVER && offered > 0 && clock_now() >= terms->deadline) {
             oldest = 0;
             break;
         }
     }
     lower_oldest(oldest);
+    patience_note_offer(&content_patience, offered);
     return offered;
 }
 

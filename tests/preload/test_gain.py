@@ -31,6 +31,11 @@ class FreedPages(ShimTest):
     def test_they_are_offered_after_offer_after_and_the_kernel_can_take_them(self):
         self.scenario("freed_pages_are_offered", offer_after="100ms", heap_idle="off")
 
+    def test_those_that_were_taken_back_wait_longer_while_there_is_ample_room(self):
+        self.scenario("there_is_ample_room", program="linked")
+        for size in ("large", "small"):
+            self.scenario(f"{size}_blocks_that_were_taken_back_wait")
+
     def test_offered_ones_go_back_after_heap_idle(self):
         self.scenario("offered_pages_go_back", offer_after="50ms", heap_idle="700ms")
 

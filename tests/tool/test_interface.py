@@ -1,8 +1,10 @@
 """The headers, the exported symbols, the manual and the examples in the documentation."""
 
 import concurrent.futures
+import pathlib
 import re
 import shutil
+import tempfile
 import unittest
 
 from harness import BUILD, ROOT, Case, execute, names
@@ -47,6 +49,26 @@ class Headers(Case):
 
     def test_the_cpp_wrappers_pass_their_tests(self):
         self.assertIn("a_lock_holds", self.succeeds(execute([BUILD / "tests/tool/wrappers"])))
+
+
+class Includes(Case):
+    def check(self, includes):
+        with tempfile.TemporaryDirectory() as folder:
+            for name, included in includes.items():
+                path = pathlib.Path(folder, name)
+                path.parent.mkdir(parents=True, exist_ok=True)
+                path.write_text(f'#include "{included}"\n')
+            return execute([ROOT / "scripts/check-includes", folder])
+
+    def test_one_that_points_up_or_closes_a_circle_is_refused(self):
+        self.succeeds(self.check({"cache/put.c": "cache/index/chain.h"}))
+        for includes, complaint in (({"cache/index/chain.c": "cache/put.h"}, "above it"),
+                                    ({"control/control.c": "channel/server.h"}, "above it"),
+                                    ({"new/new.c": "os/clock.h"}, "no known folder"),
+                                    ({"cache/a.c": "cache/b.h", "cache/b.c": "cache/a.h"}, "loop")):
+            result = self.check(includes)
+            self.assertNotEqual(result.returncode, 0)
+            self.assertIn(complaint, result.stderr)
 
 
 class Symbols(Case):

@@ -130,6 +130,90 @@ void a_builder_runs_once_and_its_exception_comes_out()
     REQUIRE(cache.get_or_build("key", builder).view() == "aaa" && calls == 1);
 }
 
+void a_thread_can_be_cancelled_in_a_builder_or_a_rebuild()
+{
+    static purgeable::cache cache;
+    static auto region = purgeable::region::rebuilding(MIB, [](void *data, size_t size) {
+        pthread_testcancel();
+        fill(data, size);
+    });
+    REQUIRE(region.discard());
+    const auto body = [](void *) -> void * {
+        pthread_cancel(pthread_self());
+        REQUIRE(region.lock());
+        (void)cache.get_or_build("key", [](purgeable::build build) {
+            (void)build.reserve(MIB);
+            pthread_testcancel();
+        });
+        return nullptr;
+    };
+    pthread_t thread;
+    void *result = nullptr;
+    REQUIRE(pthread_create(&thread, nullptr, body, nullptr) == 0);
+    REQUIRE(pthread_join(thread, &result) == 0 && result == PTHREAD_CANCELED);
+    REQUIRE(cache.get_or_build("key", [](purgeable::build build) { (void)build.reserve(0); }));
+    REQUIRE(statistic("locked_bytes") == 0);
+}
+
+int throws_left, evictions, destructions;
+
+void throw_if_due()
+{
+    if (throws_left > 0 && throws_left-- > 0)
+        throw std::domain_error("");
+}
+
+template <class Call> bool throws_once(Call call)
+{
+    throws_left = 1;
+    return throws<std::domain_error>(call);
+}
+
+void an_exception_from_the_eviction_callback_comes_out_and_loses_nothing()
+{
+    purgeable::cache cache;
+    purgeable_cache_set_eviction_callback(
+        cache.get(),
+        [](purgeable_cache *, const void *, size_t, const void *, size_t, purgeable_eviction,
+           void *) {
+            evictions++;
+            throw_if_due();
+        },
+        nullptr);
+    for (const char *key : {"a", "b", "c", "d", "e"})
+        cache.put(key, "old");
+    REQUIRE(throws_once([&] { cache.put("a", "new"); }) && cache.get("a").view() == "new");
+    REQUIRE(throws_once([&] { cache.remove("b"); }));
+    REQUIRE(throws_once([&] { cache.set_count_limit(2); }) && cache.count() == 2);
+    REQUIRE(throws_once([&] {
+        (void)cache.get_or_build("f", [](purgeable::build build) { (void)build.reserve(MIB); });
+    }));
+    REQUIRE(throws_once([&] { cache.clear(); }));
+    cache.clear();
+    REQUIRE(evictions == 7 && statistic("locked_bytes") == 0);
+}
+
+void an_exception_from_an_objects_callback_leaks_no_hold()
+{
+    purgeable_cache *const cache = purgeable_cache_create("objects");
+    purgeable_object_type *const type = purgeable_object_type_create([](void *) {
+        destructions++;
+        throw_if_due();
+    });
+    const auto nothing = [](void *) { throw_if_due(); };
+    const auto yes = [](void *) { return throw_if_due(), true; };
+    REQUIRE(purgeable_object_type_set_discardable(type, yes, nothing, nothing, yes) == 0);
+    for (const char *key : {"a", "b", "c", "d"})
+        REQUIRE(purgeable_cache_put_object(cache, key, 1, cache, 1, type, 0) == 0);
+    purgeable_ref ref;
+    REQUIRE(throws_once([&] { purgeable_cache_get(cache, "a", 1, &ref); }));
+    REQUIRE(purgeable_cache_get(cache, "a", 1, &ref));
+    REQUIRE(throws_once([&] { purgeable_cache_release(&ref); }));
+    REQUIRE(throws_once([&] { purgeable_cache_remove(cache, "a", 1); }) && destructions == 1);
+    REQUIRE(throws_once([&] { purgeable_cache_destroy(cache); }) && destructions == 4);
+    purgeable_object_type_destroy(type);
+}
+
 } // namespace
 
 #define RUN(test) (test(), std::puts(#test))
@@ -144,6 +228,10 @@ try {
     RUN(a_ref_lets_go_at_the_end_of_its_scope);
     RUN(limits_apply_and_a_refused_put_throws);
     RUN(a_builder_runs_once_and_its_exception_comes_out);
+    RUN(a_thread_can_be_cancelled_in_a_builder_or_a_rebuild);
+    configure("background", "off");
+    RUN(an_exception_from_the_eviction_callback_comes_out_and_loses_nothing);
+    RUN(an_exception_from_an_objects_callback_leaks_no_hold);
     REQUIRE(statistic("misuses") == 0);
     return 0;
 } catch (const std::exception &error) {

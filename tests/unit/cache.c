@@ -40,11 +40,11 @@ Test(cache, keys_are_any_bytes_of_any_length, .init = leave_alone)
 
 Test(cache, values_are_whole_at_every_size_where_the_layout_changes, .init = leave_alone)
 {
-    static const size_t edges[] = {0, 4070, 8140, 65510, 3 * MIB};
+    static const size_t edges[] = {0, 4070, 8140, 32720, 65510, 3 * MIB};
     purgeable_cache *const cache = purgeable_cache_create("sizes");
     for (int pass = 0; pass < 2; pass++) {
         for (size_t edge = 0; edge < COUNT_OF(edges); edge++) {
-            for (size_t size = edges[edge]; size < edges[edge] + (edge < 4 ? 50 : 2); size++) {
+            for (size_t size = edges[edge]; size < edges[edge] + (edge < 5 ? 50 : 2); size++) {
                 if (pass == 0)
                     put_pattern(cache, size, size, size, size % 2 ? UINT64_C(1) << 40 : 1);
                 else

@@ -1,5 +1,6 @@
 /* The eviction callback. */
 #include <fcntl.h>
+#include <pthread.h>
 #include <stdatomic.h>
 #include <unistd.h>
 
@@ -160,4 +161,68 @@ Test(cache_callback, slow_one_does_not_cause_more_evictions)
     cr_assert_gt(purgeable_cache_count(cache), 10000);
     atomic_store(&callback_may_return, true);
     cr_assert(EVENTUALLY(rss_bytes() <= statistic("rss_threshold")));
+}
+
+static _Thread_local bool in_unrelated_call;
+static atomic_uint heard;
+
+static void check_thread(void *unused)
+{
+    (void)unused;
+    REQUIRE(!in_unrelated_call);
+    atomic_fetch_add(&heard, 1);
+}
+
+static void check_eviction_thread(purgeable_cache *cache, const void *key, size_t key_size,
+                                  const void *value, size_t value_size, purgeable_eviction reason,
+                                  void *context)
+{
+    REQUIRE(cache && key && key_size && value && value_size &&
+            reason == PURGEABLE_EVICTED_PRESSURE);
+    check_thread(context);
+}
+
+Test(cache_callback, neither_it_nor_a_destructor_runs_in_an_unrelated_call)
+{
+    purgeable_cache *const watched = watched_cache(check_eviction_thread, NULL);
+    purgeable_cache *const objects = purgeable_cache_create("objects");
+    purgeable_cache *const other = purgeable_cache_create("other");
+    const purgeable_object_type *const type = purgeable_object_type_create(check_thread);
+    for (unsigned call = 0; call < 3; call++) {
+        configure("rss_threshold", "off");
+        in_unrelated_call = false;
+        put_range(watched, 0, 100, 100);
+        REQUIRE(purgeable_cache_put_object(objects, "k", 1, objects, 100, type, 0) == 0);
+        in_unrelated_call = true;
+        if (call == 0)
+            (void)purgeable_reclaim(SIZE_MAX);
+        else
+            configure("rss_threshold", "1K");
+        if (call == 1)
+            purgeable_free(purgeable_malloc(MIB));
+        if (call == 2)
+            put_range(other, 0, 1, MIB);
+        cr_assert(EVENTUALLY(heard == 101 * (call + 1)));
+    }
+}
+
+static pthread_mutex_t programs_lock = PTHREAD_MUTEX_INITIALIZER;
+
+static void take_programs_lock(void *unused)
+{
+    pthread_mutex_lock(&programs_lock);
+    check_thread(unused);
+    pthread_mutex_unlock(&programs_lock);
+}
+
+Test(cache_callback, request_does_not_wait_for_ever_for_one_that_wants_the_callers_lock)
+{
+    purgeable_cache *const cache = purgeable_cache_create("objects");
+    const purgeable_object_type *const type = purgeable_object_type_create(take_programs_lock);
+    REQUIRE(purgeable_cache_put_object(cache, "k", 1, cache, 100, type, 0) == 0);
+    pthread_mutex_lock(&programs_lock);
+    cr_assert_gt(purgeable_reclaim(SIZE_MAX), 0);
+    cr_assert_eq(heard, 0);
+    pthread_mutex_unlock(&programs_lock);
+    cr_assert(EVENTUALLY(heard == 1));
 }

@@ -233,3 +233,54 @@ Test(cache_memory, ref_to_an_old_value_does_not_shield_the_new_one, .init = leav
     cr_assert_eq(purgeable_cache_count(cache), 0);
     purgeable_cache_release(&ref);
 }
+
+Test(cache_memory, value_over_a_kibibyte_takes_at_most_15_percent_more, .init = leave_alone)
+{
+    const size_t page = (size_t)getpagesize();
+    const size_t sizes[] = {1025,          4100,     7300,     8200,          12400,
+                            page * 64 / 9, page * 8, page * 9, page * 16 + 1, page * 32 + 1};
+    for (size_t i = 0; i < COUNT_OF(sizes); i++) {
+        const size_t count = 8192 * page / sizes[i];
+        purgeable_cache *const cache = purgeable_cache_create("sizes");
+        put_range(cache, 0, count, sizes[i]);
+        const uint64_t bytes =
+            cache_statistic(cache, "memory_bytes") + cache_statistic(cache, "index_bytes");
+        cr_assert_leq(bytes, count * sizes[i] * 115 / 100, "values of %zu bytes", sizes[i]);
+        purgeable_cache_destroy(cache);
+    }
+}
+
+Test(cache_memory, object_takes_at_most_64_bytes_more, .init = leave_alone)
+{
+    skip_if_sanitized();
+    purgeable_cache *const cache = purgeable_cache_create("objects");
+    const purgeable_object_type *const type = purgeable_object_type_create(NULL);
+    const uint64_t count = 1000000, before = rss_bytes();
+    for (uint64_t key = 0; key < count; key++)
+        REQUIRE(purgeable_cache_put_object(cache, &key, 8, cache, 200, type, 200) == 0);
+    cr_assert_leq(rss_bytes() - before, count * 64);
+}
+
+Test(cache_memory, put_into_a_hot_cache_moves_little_more_than_it_evicts, .init = leave_alone)
+{
+    enum {
+        COUNT = 30000
+    };
+    static const void *addresses[COUNT];
+    purgeable_cache *const cache = purgeable_cache_create("hot");
+    purgeable_cache_set_cost_limit(cache, COUNT);
+    put_range(cache, 0, COUNT, 1000);
+    for (uint64_t key = 0; key < 3 * (uint64_t)COUNT; key++) {
+        purgeable_ref ref = hold(cache, key % COUNT);
+        addresses[key % COUNT] = ref.data;
+        purgeable_cache_release(&ref);
+    }
+    put_pattern(cache, COUNT, 10, 1, 100);
+    size_t unmoved = 0;
+    for (uint64_t key = 0; key < COUNT; key++) {
+        purgeable_ref ref;
+        unmoved += purgeable_cache_get(cache, &key, sizeof key, &ref) && ref.data == addresses[key];
+        purgeable_cache_release(&ref);
+    }
+    cr_assert_geq(unmoved, COUNT - 1000);
+}

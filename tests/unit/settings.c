@@ -81,7 +81,7 @@ Test(settings, values_read_back_in_a_form_that_is_accepted, .init = leave_alone)
 Test(settings, defaults_are_as_documented)
 {
     static const char *const defaults[][2] = {
-        {"rss_threshold", "auto"}, {"rss_target", "90%"}, {"offer_after", "1s"},
+        {"rss_threshold", "auto"}, {"rss_target", "90%"}, {"offer_after", "auto"},
         {"heap_idle", "10s"},      {"background", "on"},  {"log", "warn"},
         {"log_file", "stderr"},    {"stats", "off"},      {"debug", "off"},
     };

@@ -72,6 +72,26 @@ SCENARIO(freed_pages_are_offered)
     free(live);
 }
 
+/* The first offer comes after about a second, and the next would after eight. */
+static void reuse_after_an_offer(size_t block_size)
+{
+    spike_in(SPIKE, block_size);
+    REQUIRE(EVENTUALLY(lazy_free_bytes() > SPIKE / 2));
+    spike_in(SPIKE, block_size);
+    sleep_for(2500 * MILLISECOND);
+    REQUIRE(lazy_free_bytes() < SPIKE / 4);
+}
+
+SCENARIO(large_blocks_that_were_taken_back_wait)
+{
+    reuse_after_an_offer(4 * MIB);
+}
+
+SCENARIO(small_blocks_that_were_taken_back_wait)
+{
+    reuse_after_an_offer(256 * KIB);
+}
+
 SCENARIO(offered_pages_go_back)
 {
     for (size_t block_size = 256 * KIB; block_size <= 4 * MIB; block_size *= 16) {

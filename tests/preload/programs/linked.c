@@ -221,3 +221,10 @@ SCENARIO(uses_every_feature)
     /* The thread sets its PSI trigger after three seconds. */
     sleep_for(3300 * MILLISECOND);
 }
+
+/* For tests that can run only then. */
+SCENARIO(there_is_ample_room)
+{
+    if (statistic("available_bytes") < 5 * GIB)
+        skip("less than 5 GiB is available");
+}

@@ -1,0 +1,134 @@
+/*
+ * The usual get, in as few instructions as can be.
+ *
+ * A get on a large cache waits for two cache misses, one after the other. The processor can start
+ * on the next get's only if that is within about 200 instructions, so here their number is speed.
+ * Anything unusual is left to get_thoroughly, which starts again.
+ */
+#define XXH_INLINE_ALL
+#include <xxhash.h>
+
+#include "cache/get.h"
+#include "cache/stripes/lookup.h"
+
+#define UNLIKELY(condition) __builtin_expect((condition) != 0, 0)
+#define ALWAYS_INLINE inline __attribute__((always_inline))
+#define NEVER_INLINE __attribute__((noinline))
+
+/* Keys of one to two words are hashed and compared with no call. */
+static ALWAYS_INLINE bool is_short(size_t key_size)
+{
+    return key_size - 8 <= 8;
+}
+
+static ALWAYS_INLINE uint64_t word_at(const char *address)
+{
+    uint64_t word;
+    memcpy(&word, address, sizeof word);
+    return word;
+}
+
+static ALWAYS_INLINE bool same_bytes(const char *a, const char *b, size_t size)
+{
+    if (!is_short(size))
+        return memcmp(a, b, size) == 0;
+    return word_at(a) == word_at(b) && word_at(a + size - 8) == word_at(b + size - 8);
+}
+
+NEVER_INLINE static bool miss(const purgeable_cache *cache, purgeable_ref *ref)
+{
+    pin_free(this_reader->cursor);
+    get_count(cache, false);
+    *ref = (purgeable_ref){0};
+    errno = ENOENT;
+    return false;
+}
+
+NEVER_INLINE static bool start_again(purgeable_cache *cache, const void *key, size_t key_size,
+                                     purgeable_ref *ref)
+{
+    pin_free(this_reader->cursor);
+    return get_thoroughly(cache, key, key_size, ref);
+}
+
+static ALWAYS_INLINE bool hit(purgeable_cache *cache, struct lookup found, const struct item *item,
+                              purgeable_ref *ref)
+{
+    struct pin *const pin = this_reader->cursor;
+    *ref = (purgeable_ref){item->value, item->value_size, {pin, NULL}};
+    count_hit(cache, found.entry, found.slot, found.value);
+    pin_hold(pin, &cache->domain, found.value & PLACE_MASK, entry_length(found.entry, item));
+    get_count(cache, true);
+    return true;
+}
+
+/* Buckets that have overflowed, and untouched segments, are too common to start again for. */
+NEVER_INLINE static bool look_further(purgeable_cache *cache, const void *key, size_t key_size,
+                                      purgeable_ref *ref, uint64_t hash)
+{
+    const struct lookup found = lookup_key(&cache->index, &cache->directory, hash, key, key_size);
+    if (!found.slot)
+        return miss(cache, ref);
+    if (!found.entry || entry_item(found.entry).is_object)
+        return start_again(cache, key, key_size, ref);
+    const struct item item = entry_item(found.entry);
+    directory_touch(&cache->directory, place_number(found.value & PLACE_MASK));
+    return hit(cache, found, &item, ref);
+}
+
+/* The pin at the thread's cursor is FREE. */
+static ALWAYS_INLINE bool get_fast(purgeable_cache *cache, const void *key, size_t key_size,
+                                   purgeable_ref *ref, uint64_t hash)
+{
+    struct pin *const pin = this_reader->cursor;
+    pin_look(pin, &cache->domain);
+    const struct table table = index_table(&cache->index, hash_shard(hash));
+    if (UNLIKELY(!table.slots))
+        return miss(cache, ref);
+    const uint32_t tag = hash_tag(hash);
+    index_slot *const bucket = table_bucket(table, table_home(table, tag));
+    const unsigned matches = bucket_matches(bucket, tag);
+    if (UNLIKELY(matches == 0))
+        return bucket_has_overflowed(bucket) ? look_further(cache, key, key_size, ref, hash)
+                                             : miss(cache, ref);
+
+    index_slot *const slot = &bucket[(unsigned)__builtin_ctz(matches)];
+    const uint64_t value = atomic_load(slot);
+    /* The slot may have changed since, to another key's, which the comparison finds, or to 0. */
+    const uint64_t place = value & PLACE_MASK;
+    if (UNLIKELY(place == 0 || slot_is_ghost(value)))
+        return (matches & (matches - 1)) || bucket_has_overflowed(bucket)
+                   ? look_further(cache, key, key_size, ref, hash)
+                   : miss(cache, ref);
+    const uintptr_t word = atomic_load(directory_word(&cache->directory, place_number(place)));
+    struct entry *const entry = word_entry(word, place);
+    const char *const stored = (const char *)(entry + 1);
+    if (UNLIKELY(word & (WORD_CLOSED | WORD_UNTOUCHED)) || UNLIKELY(entry->key_size != key_size) ||
+        UNLIKELY(entry->value_size >= ENTRY_OBJECT) || UNLIKELY(!same_bytes(stored, key, key_size)))
+        return look_further(cache, key, key_size, ref, hash);
+
+    const struct item item = {.value = stored + key_size + padding_to(stored + key_size, 8),
+                              .value_size = entry->value_size};
+    return hit(cache, (struct lookup){slot, value, entry}, &item, ref);
+}
+
+NEVER_INLINE static bool get_by_any_key(purgeable_cache *cache, const void *key, size_t key_size,
+                                        purgeable_ref *ref)
+{
+    if (key_size > UINT16_MAX || !pin_find(this_reader))
+        return get_thoroughly(cache, key, key_size, ref);
+    return get_fast(cache, key, key_size, ref, cache_hash(cache, key, key_size));
+}
+
+__attribute__((flatten)) bool purgeable_cache_get(purgeable_cache *cache, const void *key,
+                                                  size_t key_size, purgeable_ref *ref)
+{
+    const struct reader *const reader = this_reader;
+    if (UNLIKELY(!cache) || UNLIKELY(!key) || UNLIKELY(!ref) || UNLIKELY(!reader) ||
+        UNLIKELY(cache->domain.number >= reader->fast_below))
+        return get_thoroughly(cache, key, key_size, ref);
+    if (UNLIKELY(!is_short(key_size)) || UNLIKELY(atomic_load(&reader->cursor->word)))
+        return get_by_any_key(cache, key, key_size, ref);
+    return get_fast(cache, key, key_size, ref,
+                    XXH3_64bits_withSeed(key, key_size, cache->stripes.seed));
+}

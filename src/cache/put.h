@@ -1,0 +1,52 @@
+/* Storing an entry: what put, get-or-build and the objects share. */
+#ifndef CACHE_PUT_H
+#define CACHE_PUT_H
+
+#include "cache/cache.h"
+
+struct insertion {
+    const struct item *item;
+    uint64_t hash;
+    /* Where the item already is, if anywhere: in a NEW segment of its own, or under a pin. */
+    struct location written;
+    const purgeable_build *build; /* The one whose result it is, or NULL. */
+    struct pin *pin;              /* If given, this FREE pin is made to hold the new entry. */
+    uint8_t effort;
+
+    /* These start as zeros. */
+    bool has_queue;
+    enum queue_name queue;
+    int weight;
+    uint32_t extra_homes;
+    struct entry *stored;
+};
+
+/* 0, or E2BIG. */
+int put_check_size(const struct item *item);
+
+/*
+ * Under no lock: a NEW segment that holds the item alone, or none, with the writer's `shortage`
+ * set. It reclaims, with no callbacks if `quietly`. With no `item->value`, that is left to the
+ * caller.
+ */
+struct location put_write_single(struct writer *writer, const struct item *item, bool quietly);
+
+/*
+ * Under no lock: after a `shortage`, frees memory and clears that if another try is worth making.
+ * `attempt` counts from 0.
+ */
+bool put_relieve(struct writer *writer, const struct item *item, unsigned attempt, bool quietly);
+
+/* Makes the item the key's value, and returns 0 or an errno. The writer holds its stripe. */
+int put_commit(purgeable_cache *cache, struct writer *writer, struct insertion *insertion);
+
+/*
+ * The whole of a put, for any kind of item. The record of a region comes with a hold besides the
+ * cache's, which stands for the caller's lock. Returns 0, or -1 with errno set.
+ */
+int put_item(purgeable_cache *cache, const struct item *item);
+
+/* For a put that fails: the key must not keep its old value. Sets errno, and returns -1. */
+int put_fail(purgeable_cache *cache, const void *key, size_t key_size, int error);
+
+#endif

@@ -1,0 +1,25 @@
+/*
+ * What the user is still to be told: that an entry has left, or that an object should discard.
+ * Neither may happen under a lock, and noting it must not need memory. So the note is the entry's
+ * own state, and its segment stays until it has been read. It is all under the storage's lock.
+ */
+#ifndef CACHE_STORAGE_NOTICES_H
+#define CACHE_STORAGE_NOTICES_H
+
+#include "cache/storage/storage.h"
+
+/* Chains an entry whose state calls for a notice. Its segment is OPEN. */
+void notices_add(struct storage *storage, struct location at);
+
+static inline uint64_t notices_waiting(const struct storage *storage)
+{
+    return storage->notice_count + storage->lost_notices;
+}
+
+/* The oldest, with a visit to its segment begun. It has no `entry` if the kernel took that. */
+struct location notices_take(struct storage *storage);
+
+/* Ends that visit. */
+void notices_finish(struct storage *storage, struct location taken);
+
+#endif

@@ -1,0 +1,3 @@
+#include "keeper/offers.h"
+
+struct patience keeper_patience;

@@ -1,0 +1,166 @@
+/* Several writers. Most tests play each writer in turn, so that they do not depend on a race. */
+#include "cache/cache.h"
+#include "unit/cache_helpers.h"
+
+SUITE(cache_stripes);
+
+#define ENTRIES UINT64_C(20000)
+#define SIZE 16
+
+/* A full cache, with all its entries in the first of two stripes. */
+static purgeable_cache *striped_cache(void)
+{
+    purgeable_cache *const cache = purgeable_cache_create("striped");
+    put_range(cache, 0, ENTRIES, SIZE);
+    latch_lock(&cache->stripes.first.storage.latch);
+    atomic_store(&cache->stripes.collisions, 1000);
+    latch_unlock(&stripes_lock_any(&cache->stripes)->storage.latch);
+    latch_unlock(&cache->stripes.first.storage.latch);
+    REQUIRE(stripes_count(&cache->stripes) == 2 && preferred_stripe == 1);
+    return cache;
+}
+
+static size_t entries_in(const purgeable_cache *cache, unsigned stripe)
+{
+    const size_t *const lengths = cache->stripes.all[stripe]->storage.lengths;
+    return lengths[PROBATION] + lengths[MAIN];
+}
+
+Test(cache_stripes, put_does_not_wait_for_a_writer_in_another_stripe, .init = leave_alone)
+{
+    purgeable_cache *const cache = striped_cache();
+    latch_lock(&cache->stripes.first.storage.latch);
+    preferred_stripe = 0;
+    put_range(cache, ENTRIES, ENTRIES + 1000, SIZE);
+    cr_assert_eq(count_present(cache, 0, ENTRIES + 1000, 1, SIZE), ENTRIES + 1000);
+    cr_assert_eq(purgeable_cache_count(cache), ENTRIES + 1000);
+    latch_unlock(&cache->stripes.first.storage.latch);
+}
+
+Test(cache_stripes, oldest_entries_go_first_whichever_stripe_has_them, .init = leave_alone)
+{
+    purgeable_cache *const cache = striped_cache();
+    purgeable_cache_set_count_limit(cache, ENTRIES);
+    for (uint64_t key = ENTRIES; key < ENTRIES * 3 / 2; key++) {
+        put_pattern(cache, key, SIZE, key, 1);
+        REQUIRE(purgeable_cache_count(cache) == ENTRIES);
+    }
+    cr_assert_geq(entries_in(cache, 1), ENTRIES / 2);
+    cr_assert_gt(count_present(cache, ENTRIES, ENTRIES * 3 / 2, 1, SIZE), ENTRIES / 2 * 9 / 10);
+}
+
+Test(cache_stripes, room_that_an_idle_stripe_has_leased_is_used_before_evicting,
+     .init = leave_alone)
+{
+    purgeable_cache *const cache = striped_cache();
+    purgeable_cache_set_count_limit(cache, 3 * ENTRIES);
+    purgeable_cache_set_cost_limit(cache, 3 * ENTRIES);
+    put_range(cache, ENTRIES, ENTRIES + 1, SIZE);
+    preferred_stripe = 0;
+    put_range(cache, ENTRIES + 1, 3 * ENTRIES, SIZE);
+    cr_assert_eq(purgeable_cache_count(cache), 3 * ENTRIES);
+
+    preferred_stripe = 1;
+    cr_assert(remove_key(cache, 0));
+    preferred_stripe = 0;
+    put_range(cache, 0, 1, SIZE);
+    cr_assert_eq(purgeable_cache_count(cache), 3 * ENTRIES);
+}
+
+Test(cache_stripes, total_cost_overflows_only_at_its_true_end, .init = leave_alone)
+{
+    purgeable_cache *const cache = striped_cache();
+    put_pattern(cache, ENTRIES, SIZE, 1, UINT64_MAX - ENTRIES);
+    cr_assert_eq(cache_statistic(cache, "cost"), UINT64_MAX);
+    assert_fails(purgeable_cache_put(cache, "k", 1, "v", 1, 1), EOVERFLOW);
+}
+
+static void count_call(purgeable_cache *cache, const void *key, size_t key_size, const void *value,
+                       size_t value_size, purgeable_eviction reason, void *calls)
+{
+    uint64_t number;
+    REQUIRE(cache && key_size == sizeof number);
+    memcpy(&number, key, sizeof number);
+    REQUIRE(pattern_holds(value, value_size, number));
+    atomic_fetch_add(&((atomic_size_t *)calls)[reason], 1);
+}
+
+Test(cache_stripes, entries_are_replaced_removed_and_cleared_across_stripes, .init = leave_alone)
+{
+    atomic_size_t calls[REASON_COUNT] = {0};
+    purgeable_cache *const cache = striped_cache();
+    purgeable_cache_set_eviction_callback(cache, count_call, calls);
+    for (uint64_t key = 0; key < ENTRIES; key += 2)
+        put_pattern(cache, key, 2 * SIZE, key, 1);
+    cr_assert_eq(calls[PURGEABLE_EVICTED_REPLACED], ENTRIES / 2);
+    cr_assert_eq(entries_in(cache, 1), ENTRIES / 2);
+    cr_assert_eq(count_present(cache, 0, ENTRIES, 2, 2 * SIZE), ENTRIES / 2);
+    cr_assert(remove_key(cache, 0) && remove_key(cache, 1));
+    cr_assert_eq(cache_statistic(cache, "bytes"), (ENTRIES / 2 - 1) * (3 * SIZE + 16));
+    purgeable_cache_clear(cache);
+    cr_assert_eq(calls[PURGEABLE_EVICTED_CLEARED], ENTRIES - 2);
+    cr_assert_eq(purgeable_cache_count(cache) + cache_statistic(cache, "memory_bytes"), 0);
+}
+
+Test(cache_stripes, small_limit_is_met_exactly_after_there_have_been_several, .init = leave_alone)
+{
+    purgeable_cache *const cache = striped_cache();
+    put_range(cache, ENTRIES, 2 * ENTRIES, SIZE);
+    purgeable_cache_set_count_limit(cache, 30);
+    for (uint64_t key = 2 * ENTRIES; key < 3 * ENTRIES; key++) {
+        REQUIRE(purgeable_cache_count(cache) == 30);
+        put_pattern(cache, key, SIZE, key, 1);
+    }
+    cr_assert_eq(count_present(cache, 0, 3 * ENTRIES, 1, SIZE), 30);
+    cr_assert_eq(entries_in(cache, 1), 0);
+}
+
+struct race {
+    purgeable_cache *cache;
+    atomic_size_t puts;
+    atomic_size_t calls[REASON_COUNT];
+};
+
+static void write_at_random(size_t index, void *context)
+{
+    struct race *const race = context;
+    uint64_t random = index;
+    for (int step = 0; step < 60000; step++) {
+        const uint64_t key = random_below(&random, 3 * ENTRIES), action = random_below(&random, 10);
+        preferred_stripe = (uint8_t)(step / 1000 + index);
+        if (action < 7) {
+            put_pattern(race->cache, key, SIZE, key, 1 + key % 3);
+            atomic_fetch_add(&race->puts, 1);
+            REQUIRE(purgeable_cache_count(race->cache) <= ENTRIES);
+        } else if (action == 7) {
+            (void)remove_key(race->cache, key);
+        } else {
+            (void)has_pattern(race->cache, key, SIZE, key);
+        }
+        if (index == 0 && step == 20000)
+            purgeable_cache_clear(race->cache);
+        if (index == 1 && step % 5000 == 0)
+            (void)(step % 2000 ? purgeable_reclaim(64 * KIB) : purgeable_offer());
+    }
+}
+
+Test(cache_stripes, racing_writers_lose_no_entry_and_keep_exact_books, .init = leave_alone)
+{
+    struct race race = {.cache = striped_cache(), .puts = ENTRIES};
+    purgeable_cache_set_eviction_callback(race.cache, count_call, race.calls);
+    purgeable_cache_set_count_limit(race.cache, ENTRIES);
+    purgeable_cache_set_cost_limit(race.cache, 2 * ENTRIES);
+    run_threads(4, write_at_random, &race);
+    (void)purgeable_reclaim(1);
+
+    const size_t count = purgeable_cache_count(race.cache);
+    size_t departed = 0, removed = 0;
+    for (size_t reason = 0; reason < REASON_COUNT; reason++)
+        departed += race.calls[reason];
+    cr_assert_eq(departed + count, race.puts);
+    cr_assert_leq(cache_statistic(race.cache, "cost"), 2 * ENTRIES);
+    for (uint64_t key = 0; key < 3 * ENTRIES; key++)
+        removed += remove_key(race.cache, key);
+    cr_assert_eq(removed, count, "no key has two entries");
+    cr_assert_eq(cache_statistic(race.cache, "cost") + cache_statistic(race.cache, "bytes"), 0);
+}
