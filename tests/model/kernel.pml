@@ -1,38 +1,10 @@
 /*
- * The kernel, as both models see it: a futex, and pages that can be offered, dropped and taken
- * back. Every access is sequentially consistent, so the models say nothing about memory orders.
+ * The kernel's pages, which can be offered, dropped and taken back. Every access is sequentially
+ * consistent, so the models say nothing about memory orders.
  *
- * A model first defines THREADS, PAGES, any_page_is_lazy, and page_is_going, which checks that a
- * page may be lost.
+ * A model first defines PAGES, any_page_is_lazy, and page_is_going, which checks that a page may
+ * be lost.
  */
-
-byte each; /* A counter for use within one step. */
-
-/* Process 0 is init. A thread that nobody wakes shows as an invalid end state. */
-bool asleep[THREADS + 1];
-
-/* An early return is a choice made on entry. One that stayed open would hide a lost wake-up. */
-inline futex_wait(futex, expected)
-{
-    atomic {
-        if
-        :: futex == (expected) -> asleep[_pid] = true
-        :: true
-        fi
-    }
-    !asleep[_pid]
-}
-
-/* Each model has one futex. */
-inline futex_wake_all()
-{
-    atomic {
-        for (each : 0 .. THREADS) {
-            asleep[each] = false
-        }
-        each = 0
-    }
-}
 
 /* A page is the word that serves as its witness, and the rest. */
 byte first[PAGES], rest[PAGES];

@@ -1,42 +1,64 @@
 /*
- * How readers pin a cache's segments: src/cache and src/os/latch.c.
+ * Readers against one stripe's storage: src/cache/epoch, src/cache/storage and writer_open.
  *
  * There is one key, a bucket of two slots, and two segments, whose numbers and memory are reused.
- * A segment has the key's entry on one page and its neighbours on the other. One reader gets the
- * key twice or, with TWO_READERS, two get it once each. Another thread releases their refs. One
- * writer stands for all who change the cache: it puts, removes, offers, sweeps and collects.
+ * A segment has the key's entry on one page and its neighbours on the other. Readers get the key,
+ * and another thread releases their refs. A writer puts, removes, evicts and closes. Collectors
+ * and a sweeper run at any time. No statement waits for a pin.
  *
- * An inline is named after the function that it follows, and comments name the other steps.
+ * An inline is named after the function that it follows, and comments name the other steps. A step
+ * that starts with `!latch` takes the stripe's lock and lets go of it.
  *
- * Left out: fork, notices, builds, objects, and the replacing of index and directory tables.
+ * Left out: fork, clear, notices, builds, objects, and all that writers.pml has.
+ *
+ * All of it at once is too many states, so there are several searches:
+ *   (none)          One reader, and a sweep that is under way for another stripe's loss.
+ *   TWO_READERS     Two readers, against fewer changes.
+ *   SURVIVORS       The first segment has live neighbours, and eviction leaves some in place.
+ *   TWO_COLLECTORS  That segment, with two collections at once and no reader.
  *
  * Broken variants:
  *   TAKE_BACK_BY_LOAD        The witness is read, so the page stays on offer.
- *   OFFER_WITHOUT_WAIT       An offer closes the segment, but does not wait for readers inside.
+ *   OPEN_IGNORES_BUSY        A reader opens a segment that another thread is offering.
+ *   OFFER_IGNORES_EPOCH      An offer does not mind readers that are LOOKING.
  *   OFFER_IGNORES_PINS       An offer does not spare the pages that are held.
- *   COLLECT_IGNORES_EPOCH    A collection does not mind readers that are LOOKING.
- *   COLLECT_IGNORES_PINS     A collection does not mind readers that are HOLDING.
+ *   OFFER_IGNORES_CANCEL     A segment is offered though a reader has opened it again.
+ *   SCAN_IGNORES_ITS_AGE     A scan is believed about what was retired after it began.
+ *   COLLECT_IGNORES_EPOCH    A segment is freed with no regard for readers that are LOOKING.
+ *   COLLECT_IGNORES_PINS     A segment is freed with no regard for readers that are HOLDING.
+ *   COLLECT_IGNORES_BUSY     A segment is freed while it is being offered.
+ *   DROP_IGNORES_PINS        The pages round survivors are dropped even if they are held.
+ *   DROP_WITHOUT_EPOCH       They are dropped with no epoch after the eviction.
+ *   DROP_WITHOUT_VISIT       Nothing keeps a segment while its pages are dropped.
+ *   SWEEP_UNDER_WAY_COUNTS   A sweep that began before a loss is taken to have dealt with it.
  *   REUSE_RIGHT_AFTER_SWEEP  A lost segment's number is reused with no epoch after the sweep.
- *   LATCH_WHILE_LOOKING      A reader waits for the latch with its pin still LOOKING.
  */
 #include "promises.pml"
 PROMISE(held_content_is_kept);
 PROMISE(only_entries_are_read);
 PROMISE(get_is_not_stale);
 PROMISE(miss_has_a_cause);
+PROMISE(freed_memory_is_left_alone);
 
-#define READERS 2
-#define THREADS (READERS + 1)
-#define SEGMENTS 2
-#define SLOTS 2
-#define PAGES (2 * SEGMENTS)
+#if defined(DROP_IGNORES_PINS) || defined(DROP_WITHOUT_EPOCH)
+#define SURVIVORS
+#elif defined(DROP_WITHOUT_VISIT) || defined(COLLECT_IGNORES_BUSY)
+#define TWO_COLLECTORS
+#endif
 
-/* Two readers against a long run of changes are too many states, so there are two searches. */
-#ifdef TWO_READERS
+#if defined(TWO_READERS)
 #define WRITER_CALLS 2
+#elif defined(TWO_COLLECTORS)
+#define SURVIVORS
+#define WRITER_CALLS 4
 #else
 #define WRITER_CALLS 3
 #endif
+
+#define READERS 2
+#define SEGMENTS 2
+#define SLOTS 2
+#define PAGES (2 * SEGMENTS)
 
 /* A place is a segment's number, from 1. An entry's value is the number of its put, from 1. */
 #define entry_page(number) (2 * (number) - 2)
@@ -48,34 +70,39 @@ PROMISE(miss_has_a_cause);
 
 /* pins.h: a pin is 0, LOOKING with an epoch, or the place that it is HOLDING. */
 #define LOOKING 128
-#define NO_EPOCH 127
 byte pins[READERS];
-byte pins_epoch;
+byte domain_epoch;
 
-/* segment.h: a directory word. */
-#define LOST 0
-#define CLOSED 1
-#define OPEN 2
-byte lines[SEGMENTS + 1];
-byte slots[SLOTS];
+/* segment.h: a page_set. */
+#define ENTRY 1
+#define OTHER 2
+#define BOTH 3
 
+/* A segment's state. */
 #define UNUSED 0
-#define QUEUED 1
-#define RETIRED 2
+#define NEW 1
+#define QUEUED 2
+#define RETIRED 3
+
+/* Its access, which is also its line in the directory. An empty slot leads to line 0. */
+#define LOST 0
+#define OPEN 1
+#define CLOSING 2
+#define BUSY 3
+#define OFFERED 4
+
 typedef segment {
-    byte state;
-    byte epoch;
-    bool offered;
-    bool pinned;
-    bool was_lost; /* swept_after > 0 */
-    bool unswept   /* sweeps < swept_after */
+    byte state, access;
+    byte live, wanted, resident; /* Sets of pages. */
+    byte epoch, swept_after, visitors;
+    bool in_limbo, has_witnesses
 }
 segment segments[SEGMENTS + 1];
+byte tail;
+bool latch;
 
-#define LATCH_OPEN 0
-#define LATCH_HELD 1
-#define LATCH_HELD_WITH_SLEEPERS 2
-byte latch;
+byte slots[SLOTS];
+byte sweeps, sweeps_wanted;
 
 /* These are for the checks alone. */
 byte puts;          /* The value of the latest put. */
@@ -93,6 +120,8 @@ inline page_is_going(page)
 #include "kernel.pml"
 
 #define REGISTERS byte slot, number, value; bool whole
+#define it segments[number]
+#define check_is_allocated() check(freed_memory_is_left_alone, it.state != UNUSED)
 
 inline note_absence()
 {
@@ -101,142 +130,159 @@ inline note_absence()
     may_miss[1] = true
 }
 
-/* Spinning is more tries at the first swap, so one stands for them all. */
-inline latch_lock()
+inline domain_end_epoch(ended)
 {
-    if
-    :: atomic { latch == LATCH_OPEN -> latch = LATCH_HELD }
-    :: latch != LATCH_OPEN ->
-        do /* latch_lock_slowly */
-        :: atomic { latch == LATCH_OPEN -> latch = LATCH_HELD_WITH_SLEEPERS }
-            break
-        :: atomic { latch != LATCH_OPEN -> latch = LATCH_HELD_WITH_SLEEPERS }
-            futex_wait(latch, LATCH_HELD_WITH_SLEEPERS)
-        od
-    fi
+    ended = domain_epoch;
+    domain_epoch++
 }
 
-inline latch_unlock()
+inline limbo_add(added)
 {
-    if
-    :: atomic { latch == LATCH_HELD -> latch = LATCH_OPEN }
-    :: atomic { latch == LATCH_HELD_WITH_SLEEPERS -> latch = LATCH_OPEN }
-        futex_wake_all()
-    fi
+    domain_end_epoch(segments[added].epoch);
+    segments[added].in_limbo = true
 }
 
-/* queue_retire, directory_retire, pins_end_epoch */
-inline retire(retired)
+inline limbo_leave()
 {
-    atomic {
-        segments[retired].state = RETIRED;
-        segments[retired].epoch = pins_epoch;
-        pins_epoch++
-    }
+    it.in_limbo = false;
+    it.epoch = 0
 }
 
-/* Leaves `whole` false if the kernel has taken the segment. */
-inline queue_open()
+/* With limbo_retire. */
+inline queues_retire(retired)
 {
-    whole = true;
+    tail = (tail == retired -> 0 : tail);
+    segments[retired].state = RETIRED;
+    segments[retired].live = 0;
+    segments[retired].wanted = 0;
+    limbo_add(retired)
+}
+
+/* queues.c: review */
+inline queues_review(reviewed)
+{
     if
-    :: segments[number].offered -> /* queue_take_back, segment_take_back */
-        page_take_back(entry_page(number), whole, value);
-        page_take_back(other_page(number), whole, value);
-        if
-        :: atomic {
-                whole ->
-                segments[number].offered = false;
-                witnessed[entry_page(number)] = false;
-                witnessed[other_page(number)] = false;
-                lines[number] = OPEN /* directory_set_open */
-            }
-        :: atomic {
-                !whole ->
-                lines[number] = LOST; /* directory_mark_lost */
-                segments[number].was_lost = true;
-                segments[number].unswept = true;
-                note_absence()
-            }
-            retire(number)
-        fi
+    :: reviewed && reviewed != tail && !segments[reviewed].live -> queues_retire(reviewed)
     :: else
     fi
 }
 
-/* Leaves the key's `slot` and its segment's `number`, or a `number` of 0. */
-inline store_find()
+inline queues_count_out(pages)
 {
-    slot = 0;
-    do
-    :: atomic { slot == SLOTS -> number = 0 }
-        break
-    :: atomic { slot < SLOTS && segments[slots[slot]].state != QUEUED -> slot++ }
-    :: atomic { slot < SLOTS && segments[slots[slot]].state == QUEUED -> number = slots[slot] }
-        queue_open();
-        if
-        :: whole -> break
-        :: else
-        fi
-    od
+    it.live = it.live & ~pages;
+    queues_review(number)
 }
 
-/* entry_item, item_has_key */
-inline read_entry()
+/* The index has one shard. */
+inline lose()
 {
+    it.access = LOST;
+#ifdef SWEEP_UNDER_WAY_COUNTS
+    it.swept_after = sweeps + 1;
+#else
+    it.swept_after = sweeps + 2; /* index_want_sweep */
+#endif
+    sweeps_wanted = it.swept_after;
+    if
+    :: it.live & ENTRY -> note_absence()
+    :: else
+    fi;
+    if
+    :: it.state == QUEUED -> queues_retire(number)
+    :: else
+    fi
+}
+
+/* The segment is BUSY. */
+inline take_back()
+{
+    page_take_back(entry_page(number), whole, value);
+    page_take_back(other_page(number), whole, value);
     atomic {
-        check(only_entries_are_read, is_entry(entry_page(number)));
-        value = first[entry_page(number)]
+        !latch ->
+        check_is_allocated();
+        if
+        :: whole ->
+            it.has_witnesses = false;
+            witnessed[entry_page(number)] = false;
+            witnessed[other_page(number)] = false;
+            it.access = OPEN
+        :: else -> lose()
+        fi;
+        whole = false
     }
+}
+
+#ifdef OPEN_IGNORES_BUSY
+#define must_back_off false
+#else
+#define must_back_off (it.state == QUEUED && it.access == BUSY)
+#endif
+
+/* The caller has no pin and no lock, so the number may be another segment's by now. */
+inline writer_open()
+{
+    if
+    :: atomic {
+            !latch && it.state == QUEUED && it.access == OFFERED ->
+            it.access = BUSY;
+            whole = true
+        }
+        take_back()
+    :: atomic {
+            !latch && !(it.state == QUEUED && it.access == OFFERED) && !must_back_off ->
+            it.access = (it.state == QUEUED -> OPEN : it.access)
+        }
+    fi
 }
 
 inline pin_hold()
 {
-    atomic {
-        pins[me] = number;
-        check(get_is_not_stale, value >= floor);
-        check(held_content_is_kept, page_holds(entry_page(number), value));
-        ref_place[me] = number;
-        ref_value[me] = value
-    }
+    pins[me] = number;
+    check(get_is_not_stale, value >= floor);
+    check(held_content_is_kept, page_holds(entry_page(number), value));
+    ref_place[me] = number;
+    ref_value[me] = value
 }
 
-inline find_under_latch()
-{
-    latch_lock();
-    store_find();
-    if
-    :: number -> read_entry(); pin_hold()
-    :: else -> pins[me] = 0
-    fi;
-    latch_unlock()
-}
-
-/* Leaves a `number` of 0 for a miss. */
+/* With lookup_key. */
 inline find()
 {
-    /* pin_look: the epoch may have ended by the time that it is stored. */
-    value = pins_epoch;
+    value = domain_epoch; /* pin_look: the epoch may have ended by the time that it is stored. */
     atomic { pins[me] = LOOKING | value; value = 0 }
     do
-    :: slot == SLOTS ->
-        atomic { pins[me] = 0; number = 0 } /* pin_free */
-        break
+    :: atomic {
+            slot == SLOTS ->
+            pins[me] = 0; /* pin_free */
+            check(miss_has_a_cause, may_miss[me]);
+            floor = 0;
+            break
+        }
     :: atomic { slot < SLOTS -> number = slots[slot]; slot++ } /* probe_next */
         if
-        :: lines[number] == LOST /* An empty slot leads to line 0, which always reads so. */
-        :: lines[number] == CLOSED ->
-#ifndef LATCH_WHILE_LOOKING
+        :: atomic { it.access == LOST -> number = 0 }
+        :: atomic { it.access > OPEN -> slot = 0 }
             pins[me] = 0; /* pin_free */
-#endif
-            find_under_latch();
-            break
-        :: lines[number] == OPEN ->
-            read_entry();
-            pin_hold();
-            break
+            writer_open();
+            number = 0;
+            goto again
+        :: atomic { it.access == OPEN -> slot = 0 }
+            atomic { /* entry_item, item_has_key */
+                check(only_entries_are_read, is_entry(entry_page(number)));
+                value = first[entry_page(number)]
+            }
+            atomic { pin_hold(); number = 0; value = 0; floor = 0; may_miss[me] = true; break }
         fi
     od
+}
+
+proctype reader(byte me)
+{
+    REGISTERS;
+    byte floor;
+    atomic { floor = oldest_valid; may_miss[me] = key_is_absent }
+again:
+    find()
 }
 
 /* purgeable_cache_release, pin_free */
@@ -246,26 +292,6 @@ inline release(owner)
     ref_place[owner] = 0;
     ref_value[owner] = 0;
     pins[owner] = 0
-}
-
-proctype reader(byte me; byte gets)
-{
-    REGISTERS;
-    byte floor;
-    do
-    :: atomic { /* pin_find. The real one would go on to another pin. */
-            gets > 0 && pins[me] == 0 ->
-            gets--;
-            floor = oldest_valid;
-            may_miss[me] = key_is_absent
-        }
-        find();
-        atomic {
-            check(miss_has_a_cause, number != 0 || may_miss[me]);
-            slot = 0; number = 0; value = 0; whole = false; floor = 0
-        }
-    :: gets == 0 -> break
-    od
 }
 
 /* Every ref is released by another thread, at any moment after its pin is HOLDING. */
@@ -278,186 +304,328 @@ end:
     od
 }
 
-/* The real one scans until it finds none. Blocking lets the checker see a wait that never ends. */
-#define is_looking_since(pin, ended) ((pin & LOOKING) && (pin & ~LOOKING) <= ended)
-inline pins_synchronize()
+/* `held` has a bit for each number. */
+inline note_pin(pin)
 {
-    atomic { value = pins_epoch; pins_epoch++ } /* pins_end_epoch */
-    !is_looking_since(pins[0], value);
-    atomic { !is_looking_since(pins[1], value) -> value = 0 }
+    if
+    :: pin & LOOKING -> oldest = ((pin & ~LOOKING) < oldest -> pin & ~LOOKING : oldest)
+    :: else -> held = held | pin
+    fi
 }
 
-/* pins_scan, note_pin */
-inline scan_pin(pin)
+/* segment_pinned_pages */
+#define pinned_pages ((held & number -> ENTRY : 0) & it.resident)
+
+/* The segment is BUSY, and `pages` are spared. */
+inline offer()
 {
-    atomic {
+    atomic { /* segment_offer */
+        check_is_allocated();
+        it.has_witnesses = true;
         if
-        :: pin & LOOKING -> oldest = ((pin & ~LOOKING) < oldest -> pin & ~LOOKING : oldest)
-        :: else -> segments[pin].pinned = pin != 0
-        fi
+        :: pages & ENTRY
+        :: else -> page_offer(entry_page(number))
+        fi;
+        page_offer(other_page(number));
+        pages = 0
     }
+    atomic { !latch -> it.access = OFFERED; number = 0 } /* end_offer */
 }
 
-inline directory_find_pins()
+#ifdef DROP_WITHOUT_VISIT
+#define VISIT 0
+#else
+#define VISIT 1
+#endif
+
+inline segment_drop()
 {
-    oldest = NO_EPOCH;
-    scan_pin(pins[0]);
-    scan_pin(pins[1])
+    check_is_allocated();
+    if
+    :: pages & ENTRY -> page_drop(entry_page(number))
+    :: else
+    fi;
+    if
+    :: pages & OTHER -> page_drop(other_page(number))
+    :: else
+    fi
 }
+
+inline leave_if_settled()
+{
+    if
+    :: it.state == QUEUED && it.resident == it.wanted && !pinned_pages -> limbo_leave()
+    :: else
+    fi
+}
+
+/* span_free drops what is on offer, and the next owner writes what it likes. The line stays. */
+inline directory_destroy_segment()
+{
+    page_is_going(entry_page(number));
+    page_write(entry_page(number), FOREIGN_BYTES);
+    page_write(other_page(number), FOREIGN_BYTES);
+    witnessed[entry_page(number)] = false;
+    witnessed[other_page(number)] = false;
+    it.has_witnesses = false;
+    it.resident = 0;
+    it.state = UNUSED
+}
+
+#if defined(OFFER_IGNORES_EPOCH)
+#define hazards_outlived (it.epoch < oldest || is_closing)
+#elif defined(COLLECT_IGNORES_EPOCH)
+#define hazards_outlived (it.epoch < oldest || it.state == RETIRED)
+#elif defined(DROP_WITHOUT_EPOCH)
+#define hazards_outlived (it.epoch < oldest || (it.state == QUEUED && !is_closing))
+#else
+#define hazards_outlived (it.epoch < oldest)
+#endif
+
+#ifdef COLLECT_IGNORES_BUSY
+#define segment_is_in_use (it.visitors > 0)
+#else
+#define segment_is_in_use (it.visitors > 0 || it.access == BUSY)
+#endif
+
+#ifdef OFFER_IGNORES_CANCEL
+#define is_closing (it.state == QUEUED)
+#else
+#define is_closing (it.state == QUEUED && it.access == CLOSING)
+#endif
+
+#ifdef COLLECT_IGNORES_PINS
+#define is_unheld_and_retired (it.state == RETIRED)
+#else
+#define is_unheld_and_retired (it.state == RETIRED && !pinned_pages)
+#endif
+
+#define is_due (it.in_limbo && hazards_outlived && !segment_is_in_use)
+
+#ifdef REUSE_RIGHT_AFTER_SWEEP
+#define is_out_of_the_index (sweeps >= it.swept_after)
+#else
+#define is_out_of_the_index (it.swept_after == 0)
+#endif
+#define is_doomed (is_unheld_and_retired && is_out_of_the_index)
 
 inline forget_scan()
 {
-    atomic { segments[1].pinned = false; segments[2].pinned = false; oldest = 0 }
+    number = 0;
+    oldest = 0;
+    held = 0
 }
 
-/* span_free drops what is on offer, and the next owner writes what it likes. */
-inline segment_free_memory(freed)
-{
-    page_is_going(entry_page(freed));
-    page_write(entry_page(freed), FOREIGN_BYTES);
-    page_write(other_page(freed), FOREIGN_BYTES);
-    witnessed[entry_page(freed)] = false;
-    witnessed[other_page(freed)] = false;
-    segments[freed].offered = false
-}
-
-inline collect_segment(it)
+/* limbo.c: review, for either segment. */
+inline limbo_review()
 {
     atomic {
+        !latch ->
+        select (number : 1 .. SEGMENTS);
         if
-        :: segments[it].state != RETIRED
-#ifndef COLLECT_IGNORES_EPOCH
-        :: segments[it].state == RETIRED && segments[it].epoch >= oldest
+        :: !is_due -> forget_scan()
+        :: is_due && is_closing ->
+#ifndef OFFER_IGNORES_PINS
+            pages = pinned_pages;
 #endif
+            limbo_leave();
+            it.access = BUSY;
+            oldest = 0;
+            held = 0;
+            goto offering
+        :: is_due && is_doomed -> /* The real one frees it a little later, which is no less safe. */
+            limbo_leave();
+            it.swept_after = 0;
+            directory_destroy_segment();
+            forget_scan()
         :: else ->
+            if /* is_out_of_the_index */
+            :: is_unheld_and_retired && sweeps >= it.swept_after ->
+                it.swept_after = 0;
+                domain_end_epoch(it.epoch)
+            :: else
+            fi;
+#ifdef DROP_IGNORES_PINS
+            pages = it.resident & ~it.wanted & ~(it.state == RETIRED -> pinned_pages : 0);
+#else
+            pages = it.resident & ~it.wanted & ~pinned_pages;
+#endif
+            it.resident = it.resident & ~pages; /* drop */
             if
-#ifndef COLLECT_IGNORES_PINS
-            :: segments[it].pinned -> page_write(other_page(it), 0) /* segment_trim */
-#endif
-            :: else ->
-                segment_free_memory(it);
-                if
-                :: segments[it].unswept
-#ifndef REUSE_RIGHT_AFTER_SWEEP
-                :: !segments[it].unswept && segments[it].was_lost ->
-                    segments[it].was_lost = false;
-                    segments[it].epoch = pins_epoch;
-                    pins_epoch++
-#endif
-                :: else -> /* forget */
-                    segments[it].was_lost = false;
-                    segments[it].epoch = 0;
-                    segments[it].state = UNUSED
-                fi
+            :: pages -> it.visitors = it.visitors + VISIT; oldest = 0; goto dropping
+            :: else -> leave_if_settled(); forget_scan()
             fi
         fi
     }
 }
 
-inline directory_collect()
+/* upkeep_collect. The real one goes on to the other segments, and judges each by itself. */
+proctype collector()
 {
-    directory_find_pins();
-    collect_segment(1);
-    collect_segment(2);
-    forget_scan()
-}
-
-/* index_sweep, is_lost */
-inline directory_sweep()
-{
-    slots[0] = (lines[slots[0]] == LOST -> 0 : slots[0]);
-    atomic {
-        slots[1] = (lines[slots[1]] == LOST -> 0 : slots[1]);
-        segments[1].unswept = false;
-        segments[2].unswept = false
+    byte number, oldest, held, pages;
+end:
+    atomic { /* hazards_scan */
+        segments[1].in_limbo || segments[2].in_limbo ->
+#ifdef SCAN_IGNORES_ITS_AGE
+        oldest = LOOKING - 1
+#else
+        oldest = domain_epoch
+#endif
     }
+#ifndef TWO_COLLECTORS
+    atomic { note_pin(pins[0]) }
+#endif
+#ifdef TWO_READERS
+    atomic { note_pin(pins[1]) }
+#endif
+    limbo_review();
+    goto end;
+offering:
+    offer();
+    goto end;
+dropping:
+    atomic { segment_drop(); pages = 0 }
+    atomic { !latch -> it.visitors = it.visitors - VISIT; leave_if_settled(); forget_scan() }
+    goto end
 }
 
-/* Each put starts a segment, so each replacement retires one. */
-inline store_commit()
+#define is_lost(place) (segments[place].access == LOST)
+
+/* index_sweep. It runs under the lock of any stripe, so this one's does not keep it out. */
+proctype sweeper()
 {
-    store_find();
-    atomic { /* start_segment, directory_add */
+end:
+    do
+    :: atomic {
+            sweeps < sweeps_wanted ->
+            slots[0] = (is_lost(slots[0]) -> 0 : slots[0]);
+            slots[1] = (is_lost(slots[1]) -> 0 : slots[1])
+        }
+        sweeps++
+    od
+}
+
+/* Takes the lock. Leaves the key's `slot` and its OPEN segment's `number`, or a `number` of 0. */
+inline writer_find()
+{
+    do
+    :: atomic {
+            !latch ->
+            slot = (is_lost(slots[0]) -> 1 : 0);
+            number = (is_lost(slots[slot]) -> 0 : slots[slot]);
+            if
+            :: it.access <= OPEN -> latch = true; break
+            :: else -> slot = 0
+            fi
+        }
+        writer_open()
+    od
+}
+
+/* Each put starts a segment. */
+inline put_commit()
+{
+    atomic { /* writer_make_segment, directory_add */
         fresh = (segments[1].state == UNUSED -> 1 : 2);
-        segments[fresh].state = QUEUED;
-        lines[fresh] = OPEN
+        segments[fresh].state = NEW;
+        segments[fresh].access = OPEN;
+        segments[fresh].wanted = BOTH;
+        segments[fresh].resident = BOTH
     }
-    atomic { /* entry_write */
-        puts++;
+    writer_find();
+    atomic {
+        segments[fresh].state = QUEUED; /* queues_add, replace_tail */
+        value = tail;
+        tail = fresh;
+        queues_review(value);
+        value = 0;
+        puts++; /* segment_append, enrol */
         page_write(entry_page(fresh), puts);
-        page_write(other_page(fresh), FOREIGN_BYTES)
+        page_write(other_page(fresh), FOREIGN_BYTES);
+        segments[fresh].live = ENTRY
     }
-    atomic { /* index_repoint, or else index_insert */
+    atomic { /* chain_make_slot, chain_point */
         slot = (number -> slot : (slots[0] -> 1 : 0));
         slots[slot] = fresh;
         oldest_valid = puts;
         key_is_absent = false;
         fresh = 0
     }
-    if
-    :: number -> retire(number) /* queue_count_out, review */
-    :: else
-    fi
+    atomic { queues_count_out(ENTRY); latch = false; slot = 0; number = 0 } /* writer_depart */
 }
 
 inline remove_key()
 {
-    store_find();
+    writer_find();
     if
-    :: number -> /* evict_entry */
-        atomic { slots[slot] = 0; oldest_valid = puts + 1; note_absence() } /* index_remove */
-        retire(number)
+    :: atomic { /* evict_entry, chain_remove */
+            number ->
+            slots[slot] = 0;
+            oldest_valid = puts + 1;
+            note_absence()
+        }
     :: else
-    fi
+    fi;
+    atomic { queues_count_out(ENTRY); latch = false; slot = 0; number = 0 } /* writer_depart */
 }
 
-inline offer_batch()
+/* The head passes over what is live, and reaches the tail. */
+inline requeue_survivors()
 {
-    lines[number] = CLOSED; /* directory_set_open */
-#ifndef OFFER_WITHOUT_WAIT
-    pins_synchronize();
-#endif
-#ifndef OFFER_IGNORES_PINS
-    directory_find_pins();
-#endif
-    segments[number].offered = true; /* segment_offer */
-    if
-    :: segments[number].pinned
-    :: else -> page_offer(entry_page(number))
-    fi;
-    page_offer(other_page(number));
-    forget_scan()
+    tail = (tail == number -> 0 : tail);
+    it.wanted = it.live;
+    limbo_add(number)
 }
 
 #define has_room (segments[1].state == UNUSED || segments[2].state == UNUSED)
-#define can_offer(it) (segments[it].state == QUEUED && !segments[it].offered)
-#define any_is_retired (segments[1].state == RETIRED || segments[2].state == RETIRED)
+#define is_open(n) (segments[n].state == QUEUED && segments[n].access == OPEN)
+#define is_ready_to_offer(n) (is_open(n) && !segments[n].in_limbo)
+
+inline limbo_close(closed)
+{
+    atomic {
+        !latch && is_ready_to_offer(closed) ->
+        latch = true;
+        segments[closed].access = CLOSING
+    }
+    atomic { limbo_add(closed); latch = false }
+}
 
 proctype writer()
 {
     REGISTERS;
-    byte calls, oldest, fresh;
+    byte calls, fresh;
+end:
     do
-    :: calls < WRITER_CALLS ->
-        latch_lock();
+    :: atomic { calls < WRITER_CALLS -> calls++ }
+end_with_nothing_to_do:
         if
-        :: has_room -> store_commit()
+        :: has_room -> put_commit()
         :: !key_is_absent -> remove_key()
-        :: atomic { can_offer(1) || can_offer(2) -> number = (can_offer(1) -> 1 : 2) }
-            offer_batch()
-        :: true
-        fi;
-        atomic { calls++; slot = 0; number = 0; whole = false }
-        if /* cache_do_chores */
-        :: segments[1].unswept || segments[2].unswept -> directory_sweep()
-        :: true
-        fi;
-        if
-        :: any_is_retired -> directory_collect()
-        :: true
-        fi;
-        latch_unlock()
-    :: else -> break
+        :: limbo_close(1)
+        :: limbo_close(2)
+        :: atomic { /* queues_retire_empty */
+                !latch && tail && !segments[tail].live && segments[tail].access != BUSY ->
+                number = tail;
+                queues_retire(number);
+                number = 0
+            }
+#ifdef SURVIVORS
+        :: atomic { /* The neighbours are passed over, or else are buried. */
+                !latch && is_open(1) && (segments[1].live & OTHER) ->
+                number = 1;
+                if
+                :: true
+                :: queues_count_out(OTHER)
+                fi;
+                if
+                :: it.live -> requeue_survivors()
+                :: else
+                fi;
+                number = 0
+            }
+#endif
+        fi
     od
 }
 
@@ -467,20 +635,37 @@ init
         choose_promises();
         puts = 1;
         oldest_valid = 1;
+        may_miss[0] = true;
+        may_miss[1] = true;
         page_write(entry_page(1), 1);
         page_write(other_page(1), FOREIGN_BYTES);
         page_write(entry_page(2), FOREIGN_BYTES);
         page_write(other_page(2), FOREIGN_BYTES);
         segments[1].state = QUEUED;
-        lines[1] = OPEN;
+        segments[1].access = OPEN;
+        segments[1].wanted = BOTH;
+        segments[1].resident = BOTH;
+        tail = 1;
         slots[0] = 1;
-#ifdef TWO_READERS
-        run reader(0, 1);
-        run reader(1, 1);
+#ifdef SURVIVORS
+        segments[1].live = BOTH;
 #else
-        run reader(0, 2);
+        segments[1].live = ENTRY;
+#endif
+#if defined(TWO_COLLECTORS)
+        run collector();
+#elif defined(TWO_READERS)
+        run reader(0);
+        run reader(1);
+#elif defined(SURVIVORS)
+        run reader(0);
+#else
+        sweeps_wanted = 1; /* Another stripe has lost a segment. */
+        run reader(0);
 #endif
         run writer();
+        run collector();
+        run sweeper();
         run releaser();
         run kernel()
     }

@@ -55,6 +55,7 @@ bool has_recipe;
 /* These are for the checks alone. */
 byte holders, rebuilders, users_done;
 
+#include "futex.pml"
 #include "kernel.pml"
 
 /* Each thread's registers: the word as it saw it, and what its last step came to. */
