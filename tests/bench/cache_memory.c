@@ -45,6 +45,44 @@ static void overhead(void)
         in_child(fill_with, &counts[i], sizeof counts[i]);
 }
 
+struct filling {
+    size_t size, count;
+    bool with_objects;
+    double each; /* Resident bytes an entry. */
+};
+
+static void fill_by_size(void *context)
+{
+    struct filling *const filling = context;
+    purgeable_cache *const cache = purgeable_cache_create("sizes");
+    const purgeable_object_type *const type = purgeable_object_type_create(NULL);
+    char *const value = map_touched(filling->size);
+    const uint64_t before = rss_bytes();
+    for (uint64_t key = 0; key < filling->count; key++)
+        REQUIRE((filling->with_objects
+                     ? purgeable_cache_put_object(cache, &key, 8, value, filling->size, type, 1)
+                     : purgeable_cache_put(cache, &key, 8, value, filling->size, 1)) == 0);
+    filling->each = (double)(rss_bytes() - before) / (double)filling->count;
+}
+
+static void sizes(void)
+{
+    struct filling objects = {200, 1000000, true, 0};
+    in_child(fill_by_size, &objects, sizeof objects);
+    row("An object's entry, with its key of 8 bytes", "≤ 64 B", objects.each <= 64, "%.1f B",
+        objects.each);
+    double worst = 0;
+    size_t worst_size = 0;
+    for (size_t size = 1025; size < MIB; size += size / 25) {
+        struct filling values = {size, 64 * MIB / size, false, 0};
+        in_child(fill_by_size, &values, sizeof values);
+        worst_size = values.each / (double)size > worst ? size : worst_size;
+        worst = worst_size == size ? values.each / (double)size : worst;
+    }
+    row("Values of 1 KiB to 1 MiB, in steps of 4%: resident bytes against their size", "≤ 1.15×",
+        worst <= 1.15, "%.3f× at worst, for %zu B", worst, worst_size);
+}
+
 static void threshold(void)
 {
     configure("rss_threshold", "128M");
@@ -66,6 +104,7 @@ static void threshold(void)
 
 int main(int argc, char **argv)
 {
-    static const struct benchmark benchmarks[] = {{"overhead", overhead}, {"threshold", threshold}};
+    static const struct benchmark benchmarks[] = {
+        {"overhead", overhead}, {"sizes", sizes}, {"threshold", threshold}};
     return run_benchmarks(benchmarks, COUNT_OF(benchmarks), argc, argv);
 }

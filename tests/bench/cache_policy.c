@@ -78,11 +78,38 @@ static void replay(void *context)
     job->mean_count = full_misses ? held / full_misses : misses;
 }
 
+struct savings {
+    size_t rows;
+    double total;
+    double worst;
+};
+
+static void add_saving(struct savings *savings, double saved)
+{
+    savings->worst = savings->rows++ ? fmin(savings->worst, saved) : saved;
+    savings->total += saved;
+}
+
+static void report_savings(const char *what, const char *target, struct savings savings)
+{
+    if (savings.rows == 0)
+        return;
+    const double mean = savings.total / (double)savings.rows;
+    row(what, target, mean >= 9 && savings.worst >= -3, "mean %.1f%%, worst %.1f%%, of %zu rows",
+        mean, savings.worst, savings.rows);
+}
+
+/* The policy's design and constants were chosen on these. */
+static bool is_for_tuning(const char *name)
+{
+    return strcmp(name, "web07") == 0 || strcmp(name, "sprite") == 0 || strcmp(name, "oltp") == 0;
+}
+
 static void traces(void)
 {
     struct trace_row rows[ROW_LIMIT];
     const size_t count = read_reference(rows);
-    double total = 0, worst = INFINITY;
+    struct savings all = {0}, tuning = {0}, held_out = {0};
     for (size_t i = 0; i < count; i++) {
         struct replay job = {trace_requests(getenv("TRACES"), rows[i].name), .value_size = 8,
                              .count_limit = rows[i].capacity};
@@ -91,14 +118,59 @@ static void traces(void)
         if (getenv("VERBOSE"))
             row(rows[i].name, NULL, true, "%zu entries: %.4f, %+.1f%%", rows[i].capacity,
                 job.miss_ratio, saved);
-        total += saved;
-        worst = fmin(worst, saved);
+        add_saving(&all, saved);
+        add_saving(is_for_tuning(rows[i].name) ? &tuning : &held_out, saved);
         free(job.requests.numbers);
     }
-    if (count > 0)
-        row("Misses saved against LRU on the traces", "mean ≥ 7%, no row below −3%",
-            total / (double)count >= 7 && worst >= -3, "mean %.1f%%, worst %.1f%%, of %zu rows",
-            total / (double)count, worst, count);
+    report_savings("Misses saved against LRU on the traces", "mean ≥ 9%, no row below −3%", all);
+    report_savings("The same, on the traces that the policy was tuned on", NULL, tuning);
+    report_savings("The same, on the traces that were held out", NULL, held_out);
+}
+
+#define PASS_KEYS 20000
+#define WARMING_PASSES 2
+#define COUNTED_PASSES 8
+
+/* A pass can hit at most the entries that the cache holds when it starts. */
+static double percent_of_best_hits(size_t capacity, bool shuffled)
+{
+    static uint32_t numbers[PASS_KEYS];
+    purgeable_cache *const cache = purgeable_cache_create("passes");
+    purgeable_cache_set_count_limit(cache, capacity);
+    uint64_t seed = 1;
+    size_t hits = 0;
+    for (int pass = -WARMING_PASSES; pass < COUNTED_PASSES; pass++) {
+        for (uint32_t number = 0; number < PASS_KEYS; number++) {
+            const size_t place = shuffled ? random_next(&seed) % (number + 1) : number;
+            numbers[number] = numbers[place];
+            numbers[place] = number;
+        }
+        for (size_t i = 0; i < PASS_KEYS; i++) {
+            const struct key key = key_of(numbers[i]);
+            purgeable_ref ref;
+            if (purgeable_cache_get(cache, &key, sizeof key, &ref))
+                hits += pass >= 0;
+            else
+                REQUIRE(purgeable_cache_put(cache, &key, sizeof key, &key, sizeof key, 1) == 0);
+            purgeable_cache_release(&ref);
+        }
+    }
+    purgeable_cache_destroy(cache);
+    return 100 * (double)hits / (double)(capacity * COUNTED_PASSES);
+}
+
+static void repeated_passes(void)
+{
+    static const size_t percents[] = {10, 25, 50, 75, 90};
+    double in_order = INFINITY, shuffled = INFINITY;
+    for (size_t i = 0; i < COUNT_OF(percents); i++) {
+        const size_t capacity = PASS_KEYS * percents[i] / 100;
+        in_order = fmin(in_order, percent_of_best_hits(capacity, false));
+        shuffled = fmin(shuffled, percent_of_best_hits(capacity, true));
+    }
+    row("Repeated passes with room for 10% to 90% of the keys: share of the best possible hits",
+        "≥ 80%", fmin(in_order, shuffled) >= 80, "at worst %.0f%% in order, %.0f%% shuffled",
+        in_order, shuffled);
 }
 
 static void bounded_by_memory(void)
@@ -239,7 +311,9 @@ static void mixed_costs(void)
 
 int main(int argc, char **argv)
 {
-    static const struct benchmark benchmarks[] = {
-        {"traces", traces}, {"bounded", bounded_by_memory}, {"costs", mixed_costs}};
+    static const struct benchmark benchmarks[] = {{"traces", traces},
+                                                  {"passes", repeated_passes},
+                                                  {"bounded", bounded_by_memory},
+                                                  {"costs", mixed_costs}};
     return run_benchmarks(benchmarks, COUNT_OF(benchmarks), argc, argv);
 }

@@ -1,111 +1,20 @@
-// The cache's speed and overhead beside RocksDB's two. Each cache copies the value in, and each hit
-// reads its first word. Rounds alternate between the caches, and the median counts.
-#include <rocksdb/cache.h>
-
+// The cache's speed and overhead beside RocksDB's two. Rounds alternate between the caches, with no
+// warming, and the median counts.
 #include <algorithm>
 #include <array>
 #include <cstdio>
-#include <cstdlib>
-#include <cstring>
 #include <malloc.h>
-#include <memory>
 #include <string>
 
 #include "bench/bench.h"
-#include "bench/workload.h"
+#include "bench/caches.hpp"
 
 namespace
 {
 
 constexpr size_t key_count = 1000000;
-constexpr size_t value_size = 100;
 constexpr size_t request_count = 2000000;
 constexpr size_t rounds = 5;
-
-using value_bytes = std::array<uint64_t, (value_size + 7) / 8>;
-
-class ours
-{
-  public:
-    explicit ours(size_t capacity) : cache_(purgeable_cache_create("bench"))
-    {
-        purgeable_cache_set_count_limit(cache_, capacity);
-    }
-
-    bool get(uint64_t number)
-    {
-        const key name = key_of(number);
-        purgeable_ref ref;
-        if (!purgeable_cache_get(cache_, &name, sizeof name, &ref))
-            return false;
-        REQUIRE(*static_cast<const uint64_t *>(ref.data) == number);
-        purgeable_cache_release(&ref);
-        return true;
-    }
-
-    void put(uint64_t number)
-    {
-        const key name = key_of(number);
-        const value_bytes value{number};
-        REQUIRE(purgeable_cache_put(cache_, &name, sizeof name, &value, value_size, 1) == 0);
-    }
-
-  private:
-    purgeable_cache *cache_;
-};
-
-class rocks
-{
-  public:
-    static rocks hyper_clock(size_t capacity)
-    {
-        return rocks(rocksdb::HyperClockCacheOptions(capacity * value_size, value_size, -1, false,
-                                                     nullptr, rocksdb::kDontChargeCacheMetadata)
-                         .MakeSharedCache());
-    }
-
-    static rocks lru(size_t capacity)
-    {
-        rocksdb::LRUCacheOptions options;
-        options.capacity = capacity * value_size;
-        options.metadata_charge_policy = rocksdb::kDontChargeCacheMetadata;
-        return rocks(rocksdb::NewLRUCache(options));
-    }
-
-    bool get(uint64_t number)
-    {
-        const key name = key_of(number);
-        rocksdb::Cache::Handle *const handle = cache_->Lookup(slice(name));
-        if (!handle)
-            return false;
-        REQUIRE(*static_cast<const uint64_t *>(cache_->Value(handle)) == number);
-        cache_->Release(handle);
-        return true;
-    }
-
-    void put(uint64_t number)
-    {
-        const key name = key_of(number);
-        const value_bytes value{number};
-        void *const copy = std::malloc(value_size);
-        REQUIRE(copy);
-        std::memcpy(copy, &value, value_size);
-        const auto deleter = [](const rocksdb::Slice &, void *held) { std::free(held); };
-        REQUIRE(cache_->Insert(slice(name), copy, value_size, deleter).ok());
-    }
-
-  private:
-    explicit rocks(std::shared_ptr<rocksdb::Cache> cache) : cache_(std::move(cache))
-    {
-    }
-
-    static rocksdb::Slice slice(const key &name)
-    {
-        return {reinterpret_cast<const char *>(&name), sizeof name};
-    }
-
-    std::shared_ptr<rocksdb::Cache> cache_;
-};
 
 template <typename Cache> struct replay {
     Cache &cache;
@@ -144,7 +53,7 @@ template <typename Cache> void fill(Cache &cache)
 // The peers' shards fill unevenly, so to hold every key they need a little more room.
 constexpr size_t room_for_all = key_count + key_count / 20;
 
-void race(const char *label, size_t capacity, double target)
+void race(const char *label, size_t capacity, std::array<double, 2> targets)
 {
     const bool put_on_miss = capacity < key_count;
     const std::array<requests, 2> streams{zipf_requests(request_count, key_count, 0.99, 1),
@@ -158,17 +67,14 @@ void race(const char *label, size_t capacity, double target)
     for (size_t threads = 1; threads <= 2; threads++) {
         std::array<std::array<double, rounds>, 3> rates{};
         for (size_t round = 0; round < rounds; round++) {
-            // A turn takes long enough for an idle cache to be offered, so each is warmed first.
-            (void)rate(purgeable, streams, 1, put_on_miss);
             rates[0][round] = rate(purgeable, streams, threads, put_on_miss);
-            (void)rate(hyper_clock, streams, 1, put_on_miss);
             rates[1][round] = rate(hyper_clock, streams, threads, put_on_miss);
-            (void)rate(lru, streams, 1, put_on_miss);
             rates[2][round] = rate(lru, streams, threads, put_on_miss);
         }
         const double own = median(rates[0].data(), rounds), clock = median(rates[1].data(), rounds),
                      list = median(rates[2].data(), rounds);
         const std::string what = label + (threads == 1 ? std::string(", 1 thread") : ", 2 threads");
+        const double target = targets.at(threads - 1);
         char goal[64];
         std::snprintf(goal, sizeof goal, "≥ %g× the faster peer", target);
         row(what.c_str(), goal, own >= target * std::max(clock, list),
@@ -179,12 +85,57 @@ void race(const char *label, size_t capacity, double target)
 
 void hits()
 {
-    race("Hits: 1M entries, Zipf 0.99", room_for_all, 2);
+    race("Hits: 1M entries, Zipf 0.99", room_for_all, {2, 2});
 }
 
 void get_or_put()
 {
-    race("Get-or-put at 10% capacity", key_count / 10, 1.5);
+    race("Get-or-put at 10% capacity", key_count / 10, {1.5, 2.5});
+}
+
+template <typename Cache> double put_rate(Cache &cache, size_t threads)
+{
+    static uint64_t unused_keys = key_count;
+    struct job {
+        Cache &cache;
+        uint64_t first, each;
+    } puts{cache, unused_keys, request_count / threads};
+    unused_keys += request_count;
+    const uint64_t start = clock_now();
+    run_threads(
+        threads,
+        [](size_t thread, void *context) {
+            const job &self = *static_cast<const job *>(context);
+            for (uint64_t i = 0; i < self.each; i++)
+                self.cache.put(self.first + thread * self.each + i);
+        },
+        &puts);
+    return static_cast<double>(request_count) / seconds_since(start) / 1e6;
+}
+
+// By 1, 2 and 8 threads.
+template <typename Cache> std::array<double, 3> put_rates(Cache cache)
+{
+    constexpr std::array<size_t, 3> threads{1, 2, 8};
+    std::array<std::array<double, rounds>, 3> rates{};
+    fill(cache);
+    for (size_t round = 0; round < rounds; round++) {
+        for (size_t i = 0; i < threads.size(); i++)
+            rates.at(i)[round] = put_rate(cache, threads.at(i));
+    }
+    return {median(rates[0].data(), rounds), median(rates[1].data(), rounds),
+            median(rates[2].data(), rounds)};
+}
+
+void writers()
+{
+    const auto own = put_rates(ours(key_count / 2));
+    const auto clock = put_rates(rocks::hyper_clock(key_count / 2));
+    row("Puts into one full cache: 2 threads against 1", "≥ 1.5×", own[1] >= 1.5 * own[0],
+        "%.2f× (%.1f and %.1f Mops/s; HyperClock %.1f and %.1f)", own[1] / own[0], own[1], own[0],
+        clock[1], clock[0]);
+    row("The same: 8 threads against 2", "≥ 0.8×", own[2] >= 0.8 * own[1],
+        "%.2f× (%.1f Mops/s; HyperClock %.1f)", own[2] / own[1], own[2], clock[2]);
 }
 
 template <rocks (*make)(size_t)> void peer_overhead(void *result)
@@ -210,6 +161,7 @@ void peers()
 
 int main(int argc, char **argv)
 {
-    const benchmark benchmarks[] = {{"hits", hits}, {"get-or-put", get_or_put}, {"peers", peers}};
+    const benchmark benchmarks[] = {
+        {"hits", hits}, {"get-or-put", get_or_put}, {"writers", writers}, {"peers", peers}};
     return run_benchmarks(benchmarks, COUNT_OF(benchmarks), argc, argv);
 }
