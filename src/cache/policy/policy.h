@@ -8,7 +8,9 @@
  * As in LIRS, a key displaces an entry of main only if it is reused much sooner than main's head
  * has waited. So a loop that does not fit leaves a fixed part of itself in main.
  *
- *  - A key that finds its ghost is judged by the ghost's age.
+ *  - A key that finds its ghost is judged by the ghost's age. A loop shows as few hits in probation
+ *    or as many ghosts found. There, one early return may well be chance. Unless it is very early,
+ *    it only makes the key promising, and it takes a second in a row.
  *  - Any other is judged by the reuse distance of probation's victims as a whole. That is measured
  *    on a sample of ghosts, which are kept for longer. It has a ceiling, so stale entries do leave.
  *
@@ -19,6 +21,10 @@
  *    the room that main has gained, with no copy.
  *  - The fraction of misses that find no ghost. If the same keys keep coming round, the newest of
  *    them are no more likely to be next.
+ *
+ * A small probation cannot see hits that come later, and only keys that come back can show that it
+ * should grow. So while few do, as in a scan or a write-through cache, the bounds are lifted. It
+ * has its target, and at least 45%.
  *
  * Hits just after a put are often part of the same use, so those on the newest entries of probation
  * count half. An entry that took much longer to build than is usual has its hits multiplied, and a
@@ -60,8 +66,10 @@ enum queue_name {
 /* A ghost's note is the clock when it left, and these flags. */
 #define NOTE_SAMPLED (UINT64_C(1) << 32)
 #define NOTE_MAIN (UINT64_C(1) << 33)
-/* One ghost in 2^SAMPLE_SHIFT is a sample, and ages that many times more slowly. */
-#define SAMPLE_SHIFT 5
+/* The entry was promising. In probation, its `laps` say so. */
+#define NOTE_PROMISING (UINT64_C(1) << 34)
+/* A sample ages 2^SAMPLE_SHIFT times more slowly than other ghosts. */
+#define SAMPLE_SHIFT 7
 
 /* In `mature`: every hit counts in full. */
 #define ALL_MATURE 1U
@@ -75,6 +83,7 @@ struct policy {
     float target;         /* For probation's share. */
     float hit_ratio;      /* Of the entries that reach probation's head. */
     float ghost_ratio;    /* Of new keys, those that find a ghost. */
+    float return_ratio;   /* The same, with those whose ghosts were lost, going by the samples. */
     float reuse_distance; /* The lower quartile for probation's victims, in ticks for each entry. */
     float usual_price;
     uint16_t samples; /* Of the price. */
@@ -83,6 +92,7 @@ struct policy {
     bool is_bounded; /* It has a limit, or has had to evict. */
     bool main_has_turned;
     uint32_t capacity;   /* The entries at the last eviction. */
+    float rate;          /* Of the moving averages. It follows from the capacity. */
     uint32_t main_stamp; /* Of the last entry at the head of main. */
     uint32_t published;  /* A copy of `mature`, which is on another cache line. */
 };
@@ -163,6 +173,9 @@ enum queue_name policy_admit(struct policy *policy, const size_t lengths[2]);
 /* Where a key goes that has come back to find its ghost. */
 enum queue_name policy_welcome_back(struct policy *policy, uint64_t note, int weight,
                                     const size_t lengths[2]);
+
+/* Whether a key that has come back to probation is to leave a ghost with NOTE_PROMISING. */
+bool policy_is_promising(const struct policy *policy, uint64_t note, int weight);
 
 /* The standing of an entry that joins the tail of a queue. */
 uint32_t policy_enqueue(struct policy *policy, enum queue_name queue, int weight);
