@@ -108,6 +108,9 @@ static void choose_queue(struct writer *writer, struct insertion *insertion,
             policy_welcome_back(policy, old->slot & PLACE_MASK, insertion->weight, lengths.of);
     else
         insertion->queue = policy_admit(policy, lengths.of);
+    insertion->is_promising =
+        !old->at.entry && old->slot && insertion->queue == PROBATION &&
+        policy_is_promising(policy, old->slot & PLACE_MASK, insertion->weight);
 }
 
 /* Eviction may have passed an entry, or its segment may have moved on, while it was being built. */
@@ -131,6 +134,8 @@ static void enrol(struct writer *writer, struct insertion *insertion, struct loc
     const struct item item = entry_item(at.entry);
     const uint32_t standing = policy_enqueue(&own->policy, insertion->queue, insertion->weight);
     at.entry->effort = insertion->effort;
+    if (insertion->is_promising)
+        at.entry->laps = 1;
     entry_set_standing(at.entry, standing);
     if (at.segment->kind == SEGMENT_SINGLE) {
         queues_add(&own->storage, insertion->queue, at.segment, standing);

@@ -15,6 +15,7 @@ struct insertion {
 
     /* These start as zeros. */
     bool has_queue;
+    bool is_promising;
     enum queue_name queue;
     int weight;
     uint32_t extra_homes;

@@ -171,7 +171,8 @@ void evict_bury(struct writer *writer, const struct candidate *head, purgeable_e
     const struct lengths lengths = stripe_lengths(writer->own);
     const uint64_t note = policy_evict(&writer->own->policy, head->at.segment->queue, lengths.of);
     struct chain chain;
-    chain_bury(&chain, lock_slot(writer, &chain, head), note);
+    chain_bury(&chain, lock_slot(writer, &chain, head),
+               note | (head->at.entry->laps ? NOTE_PROMISING : 0));
     chain_unlock(&chain);
     writer_depart(writer, writer->own, head->at, &head->item, reason);
 }

@@ -35,7 +35,7 @@ struct entry {
     uint16_t cost;
     uint8_t effort; /* The build time, in quarters of a doubling; 0 if it was not measured. */
     uint8_t state : 4;
-    uint8_t laps : 4; /* Further turns in the main queue that it has earned. */
+    uint8_t laps : 4; /* Further turns that it has earned in main; in probation, its promise. */
 };
 
 struct __attribute__((packed, aligned(4))) entry_extension {
