@@ -197,6 +197,12 @@ void heap_take_room(void)
         (void)mallctl_read("thread.arena", &index, sizeof index);
 }
 
+void heap_gate_fork(enum fork_phase phase)
+{
+    if (keeper)
+        keeper->gate(phase);
+}
+
 void heap_fork(enum fork_phase phase)
 {
     mutex_fork(&lock, phase);

@@ -68,6 +68,9 @@ bool heap_make_room_for_thread(void);
 /* The first thing that such a thread does, before another takes the arena. */
 void heap_take_room(void);
 
+/* See `gate` in heap/keeper.h. */
+void heap_gate_fork(enum fork_phase phase);
+
 void heap_fork(enum fork_phase phase);
 
 #endif

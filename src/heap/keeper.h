@@ -16,6 +16,9 @@ struct heap_keeper {
     /* Starts jemalloc and registers the shim's fork handlers. May be repeated. */
     void (*start)(void);
 
+    /* Keeps a fork and the registration of fork handlers apart. */
+    void (*gate)(enum fork_phase phase);
+
     /* jemalloc's mallocx and dallocx. Those that the shim exports may call the library. */
     void *(*allocate)(size_t size, int flags);
     void (*deallocate)(void *ptr, int flags);

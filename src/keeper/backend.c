@@ -1,5 +1,6 @@
 #include "keeper/backend.h"
 
+#include <sched.h>
 #include <stdlib.h>
 #include <string.h>
 
@@ -64,15 +65,16 @@ static void end_thread(void *state)
     key_destructor(state);
 }
 
-static void create_key(void)
-{
-    key_error = __pthread_key_create(&reserved_key, end_thread);
-}
-
+/* Not pthread_once: ThreadSanitizer gets here before it is ready to intercept that. */
 void backend_reserve_key(void)
 {
-    static pthread_once_t once = PTHREAD_ONCE_INIT;
-    pthread_once(&once, create_key);
+    static atomic_bool begun, done;
+    if (!atomic_exchange(&begun, true)) {
+        key_error = __pthread_key_create(&reserved_key, end_thread);
+        atomic_store(&done, true);
+    }
+    while (!atomic_load(&done))
+        sched_yield();
 }
 
 int backend_key_create(pthread_key_t *key, void (*destructor)(void *))

@@ -3,7 +3,6 @@
 #include <stdbool.h>
 
 #include "os/clock.h"
-#include "os/sync.h"
 
 /*
  * Before glibc 2.36, fork holds glibc's lock throughout. The gate is then not needed, and a thread
@@ -46,7 +45,9 @@ static void after_fork_in_child(void)
     depth--;
 }
 
-void gate_start(void)
+void gate_fork(enum fork_phase phase)
 {
-    (void)pthread_atfork(before_fork, gate_leave, after_fork_in_child);
+    (phase == FORK_PREPARE  ? before_fork
+     : phase == FORK_PARENT ? gate_leave
+                            : after_fork_in_child)();
 }

@@ -7,10 +7,12 @@
 #ifndef KEEPER_GATE_H
 #define KEEPER_GATE_H
 
+#include "os/sync.h"
+
 void gate_enter(void);
 void gate_leave(void);
 
-/* Has every fork pass through. Called once, after the library's handlers are registered. */
-void gate_start(void);
+/* The library's fork handlers call this, with signals deferred. */
+void gate_fork(enum fork_phase phase);
 
 #endif

@@ -289,7 +289,6 @@ void keeper_register(void)
     meter_start();
     (void)pthread_atfork(before_fork, after_fork_in_parent, after_fork_in_child);
     purgeable_shim_handle_forks();
-    gate_start();
 }
 
 void keeper_start(void)
@@ -303,6 +302,7 @@ void keeper_start(void)
 }
 
 const struct heap_keeper purgeable_preload_keeper = {.start = keeper_start,
+                                                     .gate = gate_fork,
                                                      .allocate = jemalloc_mallocx,
                                                      .deallocate = jemalloc_dallocx,
                                                      .pooled = pool_kept,

@@ -2,9 +2,9 @@
  * Start-up, fork and exit.
  *
  * The lock order of the whole library is the list below: a thread that holds one of these locks
- * may take only those after it. The shim's gate comes first of all, and its other locks and the
- * allocator's come last. A claim on a region's word is no part of the order, since a claimant takes
- * only the table's lock and those after it. cache/registry.c has the order within the caches.
+ * may take only those after it. The shim's other locks and the allocator's come last. A claim on a
+ * region's word is no part of the order, since a claimant takes only the table's lock and those
+ * after it. cache/stripes/stripes.h has the order within a cache.
  */
 #include <errno.h>
 #include <inttypes.h>
@@ -54,8 +54,8 @@ static void streams_fork(enum fork_phase phase)
 }
 
 static void (*const lock_order[])(enum fork_phase phase) = {
-    streams_fork, threads_fork, reclaim_fork, source_fork, callbacks_fork, heap_fork,
-    table_fork,   span_fork,    arena_fork,   meta_fork,   settings_fork,
+    heap_gate_fork, streams_fork, threads_fork, reclaim_fork, source_fork, callbacks_fork,
+    heap_fork,      table_fork,   span_fork,    arena_fork,   meta_fork,   settings_fork,
 };
 
 #define PYTHON_3_12 0x030c0000

@@ -1,6 +1,8 @@
 """Programs that use libpurgeable or jemalloc themselves."""
 import re
+import subprocess
 import sys
+import tempfile
 from pathlib import Path
 
 from harness import LIBRARY, PROGRAMS, SHIM, ShimTest
@@ -62,6 +64,16 @@ class Linked(ShimTest):
         self.execute(["cc", f"-I{Path(__file__).parents[2]}/include", "main.c", LIBRARY,
                       f"-Wl,-rpath,{LIBRARY.parent}", "-lrocksdb"], preload="")
         self.execute(["./a.out"], preload="")
+
+    def test_a_program_with_a_static_thread_sanitizer_starts(self):
+        self.need("gcc")
+        with tempfile.TemporaryDirectory() as folder:
+            program = Path(folder, "sanitized")
+            built = subprocess.run(["gcc", "-fsanitize=thread", "-static-libtsan", "-xc", "-", "-o",
+                                    program], input=b"int main(void) { return 0; }")
+            if built.returncode != 0 or subprocess.run([program]).returncode != 0:
+                self.skipTest("ThreadSanitizer does not work here")
+            self.execute([program])
 
     def test_the_heap_is_counted_in_jemallocs_pages(self):
         self.scenario("heap_is_counted_in_jemallocs_pages", program="wide_pages", heap_idle="off")

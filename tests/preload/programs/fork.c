@@ -1,5 +1,6 @@
 /* New processes, made while the library is at work. */
 #include <sched.h>
+#include <setjmp.h>
 #include <signal.h>
 #include <spawn.h>
 #include <sys/wait.h>
@@ -194,6 +195,34 @@ SCENARIO(children_end_during_later_forks)
             _exit(0);
     }
     REQUIRE(EVENTUALLY(reaped == 300));
+}
+
+static sigjmp_buf timed_out;
+
+static void time_out(int number)
+{
+    siglongjmp(timed_out, number);
+}
+
+static void register_handlers(size_t index, void *unused)
+{
+    REQUIRE(index == 0 && !unused && pthread_atfork(NULL, NULL, NULL) == 0);
+}
+
+/* Nearly all of the loop's time is spent in fork, so nearly every signal arrives there. */
+SCENARIO(signal_handler_jumps_out_of_a_fork)
+{
+    signal(SIGALRM, time_out);
+    signal(SIGCHLD, SIG_IGN);
+    for (volatile int round = 0; round < 30; round++) {
+        if (sigsetjmp(timed_out, 1) != 0)
+            continue;
+        ualarm(2000, 0);
+        while (fork() != 0) {
+        }
+        _exit(0);
+    }
+    run_threads(1, register_handlers, NULL);
 }
 /* NOLINTEND(bugprone-signal-handler,cert-sig30-c) */
 
