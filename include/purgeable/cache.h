@@ -11,7 +11,7 @@
  * the cache, but not destroy it.
  *
  * A callback may throw or end its thread, unless that is the library's. The cache stays in order,
- * and the other callbacks run later. An object that was being put has then been stored. Only a
+ * and the other callbacks run later. A put that was not failing has then stored its object. Only a
  * builder may leave by longjmp.
  */
 #ifndef PURGEABLE_CACHE_H

@@ -34,10 +34,12 @@ struct registration {
 
 /* What the reclaimer remembers of a cache from one visit to the next. */
 struct reclaim_history {
-    unsigned shortfalls;            /* Under the reclaim lock: releases in a row that fell short. */
+    uint64_t overdrawn;  /* Under the reclaim lock: what the last release took on for copies. */
+    unsigned shortfalls; /* Under the reclaim lock: releases in a row that fell short. */
     _Atomic uint64_t discards_seen; /* COUNTER_DISCARDS when its regions were last looked at. */
     _Atomic uint64_t offered_at;    /* When its segments were last all looked at. */
-    _Atomic uint32_t clock_seen;    /* The policy's. */
+    _Atomic uint64_t collected_at;
+    _Atomic uint32_t clock_seen; /* The policy's. */
     atomic_uint clears_under_way;
 };
 

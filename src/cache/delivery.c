@@ -17,6 +17,7 @@ struct delivery {
     struct writer writer;
     unsigned stripe;
     struct location taken; /* The notice that is being delivered. */
+    uint64_t promised;
     struct object *held;
 };
 
@@ -57,7 +58,8 @@ static void finish_notice(struct delivery *delivery)
 {
     if (!delivery->writer.own)
         writer_switch(&delivery->writer, delivery->stripe);
-    notices_finish(&delivery->writer.own->storage, delivery->taken);
+    notices_finish(&delivery->writer.own->storage, delivery->taken, delivery->promised);
+    delivery->promised = 0;
     delivery->taken = (struct location){0};
 }
 
@@ -67,6 +69,8 @@ static void tell(struct delivery *delivery, struct item item, purgeable_eviction
     purgeable_eviction_callback *const callback = delivery->cache->stripes.callback;
     void *const context = delivery->cache->stripes.callback_context;
     delivery->held = item.is_object ? item_object(&item) : NULL;
+    if (item.is_object && reason == PURGEABLE_EVICTED_PRESSURE)
+        delivery->promised = item_value_size(&item);
     writer_end(&delivery->writer);
     if (callback)
         callback(delivery->cache, item.key, item.key_size,
@@ -97,6 +101,7 @@ static void ask_to_discard(struct delivery *delivery)
     if (location_offset(at) >= at.segment->survivors.linked_below)
         entry_set_standing(at.entry, location_standing(at));
     at.entry->state = ENTRY_LIVE;
+    delivery->promised = item_value_size(&item);
     delivery->held = item_object(&item);
     (void)object_hold(delivery->held);
     writer_end(&delivery->writer);

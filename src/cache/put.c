@@ -48,25 +48,46 @@ static bool is_over_limit(const struct quota *quota, uint64_t amount)
     return limit > 0 && amount > limit;
 }
 
-/* Evicts until the writer's leases cover one more entry. It may pause. */
-static int make_room(struct writer *writer, uint64_t cost)
+static void set_aside(const struct writer *writer, struct insertion *insertion)
+{
+    uint64_t *const lease = &writer->own->leases[QUOTA_COST];
+    insertion->set_aside = min_u64(*lease, insertion->item->cost);
+    *lease -= insertion->set_aside;
+}
+
+static void bring_back(const struct writer *writer, struct insertion *insertion)
+{
+    writer->own->leases[QUOTA_COST] += insertion->set_aside;
+    insertion->set_aside = 0;
+}
+
+/* Evicts until there is room for one more entry, and sets its cost aside. It may pause. */
+static int make_room(struct writer *writer, struct insertion *insertion)
 {
     struct quota *const quotas = writer->stripes->quotas;
-    for (bool has_recalled = false;;) {
+    const uint64_t cost = insertion->item->cost;
+    for (unsigned recalls = 0;;) {
         uint64_t *const leases = writer->own->leases;
+        bring_back(writer, insertion);
+        const bool has_cost = quota_cover(&quotas[QUOTA_COST], &leases[QUOTA_COST], cost);
         const bool has_count = quota_cover(&quotas[QUOTA_COUNT], &leases[QUOTA_COUNT], 1);
-        if (has_count && quota_cover(&quotas[QUOTA_COST], &leases[QUOTA_COST], cost))
+        set_aside(writer, insertion);
+        if (has_count && has_cost)
             return 0;
         const enum quota_name name = has_count ? QUOTA_COST : QUOTA_COUNT;
         const bool has_limit = atomic_load(&quotas[name].limit) > 0;
         if (is_over_limit(&quotas[QUOTA_COST], cost))
             return E2BIG;
-        if (name == QUOTA_COST && !has_limit && has_recalled)
+        if (name == QUOTA_COST && !has_limit && recalls > 0)
             return EOVERFLOW;
-        has_recalled = !has_limit || !atomic_load(&quotas[name].is_tight) ||
-                       evict_for_limit(writer, name) == OUTCOME_NONE;
-        if (has_recalled)
-            writer_recall(writer);
+        if (!has_limit || !atomic_load(&quotas[name].is_tight)) {
+            writer_recall(writer, 0);
+            recalls += !has_limit;
+        } else if (evict_for_limit(writer, name) == OUTCOME_NONE) {
+            /* Other puts have the rest set aside, and may be waiting for this. */
+            bring_back(writer, insertion);
+            writer_recall(writer, recalls++);
+        }
     }
 }
 
@@ -132,6 +153,7 @@ static void enrol(struct writer *writer, struct insertion *insertion, struct loc
 {
     struct stripe *const own = writer->own;
     const struct item item = entry_item(at.entry);
+    bring_back(writer, insertion);
     const uint32_t standing = policy_enqueue(&own->policy, insertion->queue, insertion->weight);
     at.entry->effort = insertion->effort;
     if (insertion->is_promising)
@@ -188,7 +210,7 @@ static int publish(purgeable_cache *cache, struct writer *writer, struct inserti
 }
 
 /* Removes the old value first if the new one costs more than there is room for. */
-static int prepare_to_replace(struct writer *writer, const struct insertion *insertion,
+static int prepare_to_replace(struct writer *writer, struct insertion *insertion,
                               const struct found *old, const struct item *old_item)
 {
     const struct item *const item = insertion->item;
@@ -196,6 +218,7 @@ static int prepare_to_replace(struct writer *writer, const struct insertion *ins
     if (item->is_object && old_item->is_object &&
         item_object(item)->pointer == item_object(old_item)->pointer)
         return EEXIST;
+    bring_back(writer, insertion);
     if (quota_cover(quota, &writer->own->leases[QUOTA_COST],
                     saturating_sub(item->cost, old_item->cost)))
         return 0;
@@ -220,7 +243,7 @@ static int try_commit(purgeable_cache *cache, struct writer *writer, struct inse
     if (!error && !insertion->written.entry)
         (void)writer_tail(writer, insertion->queue, item);
     if (!error && !old.at.entry && writer->pauses == pauses &&
-        !(error = make_room(writer, item->cost)))
+        !(error = make_room(writer, insertion)))
         make_table(writer, insertion);
     if (error || writer->pauses != pauses)
         return error ? error : EAGAIN;
@@ -243,6 +266,7 @@ int put_commit(purgeable_cache *cache, struct writer *writer, struct insertion *
     int error;
     while ((error = try_commit(cache, writer, insertion)) == EAGAIN) {
     }
+    bring_back(writer, insertion);
     return error;
 }
 

@@ -19,6 +19,7 @@ struct insertion {
     enum queue_name queue;
     int weight;
     uint32_t extra_homes;
+    uint64_t set_aside; /* Cost that is out of every lease, so that no other put can spend it. */
     struct entry *stored;
 };
 

@@ -17,6 +17,8 @@
 
 /* The upkeep that a release does, unless it is of everything. */
 #define UPKEEP_AFTER_RELEASE (200 * MICROSECOND)
+/* With very many refs held, this keeps the thread's scans to about a hundredth of its time. */
+#define REST_PER_PIN (4 * MICROSECOND)
 #define MOST_SHORTFALLS 20
 
 static struct writer reclaimers_writer(purgeable_cache *cache)
@@ -121,10 +123,12 @@ static uint64_t give(purgeable_cache *cache, struct writer *writer, struct press
     const uint64_t enough = release->cutoff->enough
                                 ? saturating_sub(release->cutoff->enough, release->freed)
                                 : UNLIMITED;
+    writer->released -= everything ? 0 : cache->history.overdrawn;
     const uint64_t freed =
         everything ? pressure_evict_all(writer, pressure, enough)
                    : pressure_evict(writer, pressure, release->quota,
                                     saturating_mul(release->quota, UINT64_C(2) << *shortfalls));
+    cache->history.overdrawn = (int64_t)writer->released < 0 ? -writer->released : 0;
     *shortfalls = everything || freed >= release->quota
                       ? 0
                       : (unsigned)min_u64(*shortfalls + 1, MOST_SHORTFALLS);
@@ -202,6 +206,11 @@ struct offer {
     size_t offered;
 };
 
+static bool is_due(const _Atomic uint64_t *last, uint64_t rest, uint64_t now)
+{
+    return saturating_sub(now, atomic_load(last)) >= rest;
+}
+
 static void offer_cache(purgeable_cache *cache, void *context)
 {
     struct offer *const offer = context;
@@ -209,16 +218,18 @@ static void offer_cache(purgeable_cache *cache, void *context)
     struct writer writer = reclaimers_writer(cache);
     tend(cache, &writer, terms->deadline);
 
+    const uint64_t scan_rest = terms->everything ? 0 : pins_count() * REST_PER_PIN;
     const struct offer_plan plan = source_plan_offer(terms, &cache->stripes.patience);
     const struct measures measures = stripes_measure(&cache->stripes);
     if (plan.idle_since > 0 && measures.offered_bytes < measures.value_bytes &&
-        saturating_sub(terms->now, atomic_load(&cache->history.offered_at)) >= plan.leeway) {
+        is_due(&cache->history.offered_at, max_u64(plan.leeway, scan_rest), terms->now)) {
         bool finished;
         offer->offered += upkeep_offer(&writer, plan.idle_since, terms->deadline, &finished);
         if (finished)
             atomic_store(&cache->history.offered_at, terms->now);
-    } else {
+    } else if (is_due(&cache->history.collected_at, scan_rest, terms->now)) {
         offer->offered += upkeep_collect(&cache->stripes, COLLECT_AND_OFFER).offered_bytes;
+        atomic_store(&cache->history.collected_at, terms->now);
     }
     request_delivery(&writer);
 }
@@ -281,7 +292,9 @@ static void repair(purgeable_cache *cache)
     for (unsigned i = 0; i < stripes_count(&cache->stripes); i++) {
         absentees += cache->stripes.all[i]->storage.absentees;
         source_add_pending(cache->stripes.all[i]->storage.pending);
+        cache->stripes.all[i]->storage.pending_objects = 0;
     }
+    stripes_recount(&cache->stripes);
     for (uint32_t number = 0; absentees > 0 && (number = directory_next(directory, number));) {
         const unsigned stripe = directory_stripe(directory, number);
         if (stripe != NO_STRIPE)

@@ -14,6 +14,11 @@ void schedule_remember(void)
     (void)sched_getaffinity(0, sizeof first_processors, &first_processors);
 }
 
+unsigned schedule_processors(void)
+{
+    return (unsigned)CPU_COUNT(&first_processors);
+}
+
 static int policy_of(pid_t thread)
 {
     return sched_getscheduler(thread) & ~SCHED_RESET_ON_FORK;

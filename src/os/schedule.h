@@ -10,6 +10,9 @@
 /* Notes the processors that the process was started with. */
 void schedule_remember(void);
 
+/* How many those were, or 0 if that is not known. */
+unsigned schedule_processors(void);
+
 /*
  * Gives the calling thread those processors, and the main thread's policy and priority, as far as
  * it may. Returns false if schedule_is_idle_alone still holds.

@@ -30,7 +30,6 @@ static atomic_bool sources_wait, listeners_wait;
 static _Atomic uint32_t rounds_begun, rounds_ended; /* Of delivery by the sources. */
 static _Atomic uint64_t progress;
 static atomic_uint delivering_threads;
-static _Atomic uint64_t owed;
 static atomic_bool exiting;
 static THREAD_LOCAL bool delivering;
 
@@ -54,18 +53,6 @@ bool callbacks_are_waiting(void)
 bool callbacks_are_done(void)
 {
     return !callbacks_are_waiting() && atomic_load(&delivering_threads) == 0;
-}
-
-void callbacks_owe(uint64_t bytes)
-{
-    atomic_fetch_add(&owed, bytes);
-    /* If the delivery has come and gone meanwhile, another must settle the debt. */
-    callbacks_request();
-}
-
-uint64_t callbacks_owed(void)
-{
-    return atomic_load(&owed);
 }
 
 void callbacks_note_pressure(purgeable_pressure cause, size_t shortfall)
@@ -127,9 +114,7 @@ static void tell_listeners(void)
 
 static void end_round(const bool *finished)
 {
-    if (*finished)
-        atomic_store(&owed, 0);
-    else
+    if (!*finished)
         callbacks_request();
     atomic_fetch_add(&rounds_ended, 1);
     futex_wake_all(&rounds_ended);
@@ -281,7 +266,6 @@ void callbacks_fork(enum fork_phase phase)
 {
     if (phase == FORK_CHILD) {
         atomic_store(&delivering_threads, delivering ? 1U : 0U);
-        atomic_store(&owed, 0);
         /* A round that has been cut short must be made again. */
         if (atomic_exchange(&rounds_ended, atomic_load(&rounds_begun)) !=
             atomic_load(&rounds_begun))

@@ -23,13 +23,6 @@ bool callbacks_are_waiting(void);
 /* Whether none is waiting or running. */
 bool callbacks_are_done(void);
 
-/* Says that `bytes`, which were counted as freed, will leave RSS only with the next delivery. */
-void callbacks_owe(uint64_t bytes);
-
-/* The sum of those. Reclaiming them a second time, while a callback is slow, would evict too much.
- */
-uint64_t callbacks_owed(void);
-
 /* Runs what is waiting, or has it run. Called under no lock. Keeps errno. */
 void callbacks_deliver(void);
 

@@ -1,7 +1,6 @@
 #include "reclaim/objects.h"
 
 #include "os/pages.h"
-#include "reclaim/callbacks.h"
 #include "reclaim/gauge.h"
 
 #define LEAST_TRIAL (8 * MIB)
@@ -12,6 +11,8 @@
 
 static atomic_bool any_added;
 static _Atomic uint64_t added; /* Since the verdict, less those evicted. */
+
+static _Atomic uint64_t pending;
 
 static bool futile;
 static uint64_t proven; /* The size of the last eviction, if it helped. */
@@ -41,6 +42,16 @@ void objects_note_added(uint64_t bytes)
     atomic_fetch_add(&added, bytes);
 }
 
+void objects_add_pending(uint64_t bytes)
+{
+    atomic_fetch_add(&pending, bytes);
+}
+
+uint64_t objects_pending(void)
+{
+    return atomic_load(&pending);
+}
+
 void objects_note_evicted(uint64_t bytes)
 {
     if (bytes == 0)
@@ -60,7 +71,7 @@ bool objects_await_verdict(void)
 
 bool objects_verdict_is_due(void)
 {
-    return trial.bytes > 0 && callbacks_are_done();
+    return trial.bytes > 0 && objects_pending() == 0;
 }
 
 /* The process may have grown meanwhile, which its page faults show. */

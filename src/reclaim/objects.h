@@ -7,7 +7,7 @@
  * what the last one proved. If it is futile, objects go only to make room for new ones, until RSS
  * is back under the threshold.
  *
- * All but objects_note_added is under the reclaim lock.
+ * All is under the reclaim lock, unless it says otherwise.
  */
 #ifndef RECLAIM_OBJECTS_H
 #define RECLAIM_OBJECTS_H
@@ -17,6 +17,13 @@
 
 /* Any thread may call. */
 void objects_note_added(uint64_t bytes);
+
+/*
+ * The bytes of evicted objects whose callbacks are still to run. Any thread may add, under any
+ * lock, and a negative number wraps. A forked child starts from 0.
+ */
+void objects_add_pending(uint64_t bytes);
+uint64_t objects_pending(void);
 
 void objects_note_evicted(uint64_t bytes);
 

@@ -39,23 +39,28 @@
 #define REQUEST_PATIENCE (250 * MILLISECOND)
 /* Slices count as one reclaim, with one purge of the heap, for this long. */
 #define EPISODE (20 * MILLISECOND)
+#define REST_PER_SURVEY 100
 /* Between two slices, a thread that wants the lock gets about this long to take it. */
 #define HANDOVER (100 * MICROSECOND)
 
 /* Bytes that may still be allocated before somebody has to look at memory. */
 static _Alignas(64) _Atomic int64_t credit;
 static _Atomic uint64_t last_look;
+static _Atomic uint64_t
+    overdraft;                 /* If not 0: so much deferred memory is too much, as RSS stands. */
 static atomic_uint contenders; /* For the lock. */
 static _Atomic uint32_t looks; /* Changes under the lock, and is waited on outside it. */
 
 /* The reclaim lock, and what it guards besides the gauge. */
 static _Alignas(64) pthread_mutex_t lock = PTHREAD_MUTEX_INITIALIZER;
 static struct backoff backoff;
+static struct {
+    uint64_t until, rss;
+} fruitless; /* A long survey has found too little, and is not repeated unless RSS grows. */
 static uint64_t vigil_until;
-static bool wanting;       /* The last look found RSS over a threshold. */
-static uint64_t granted;   /* The credit that it gave. */
-static uint64_t backlog;   /* What the thread is still to free, to reach the target. */
-static uint64_t overdraft; /* If not 0: so much deferred memory is too much, as RSS stands. */
+static bool wanting;     /* The last look found RSS over a threshold. */
+static uint64_t granted; /* The credit that it gave. */
+static uint64_t backlog; /* What the thread is still to free, to reach the target. */
 
 static bool try_enter(int *saved)
 {
@@ -117,11 +122,11 @@ static void report(purgeable_pressure cause, uint64_t freed, uint64_t shortfall)
 /* What has been given up, and waits for readers or callbacks. */
 static uint64_t deferred_bytes(void)
 {
-    return callbacks_owed() + source_pending();
+    return objects_pending() + source_pending();
 }
 
 /* RSS as it will be once that has gone. */
-static struct resident less_owed(struct resident rss)
+static struct resident less_deferred(struct resident rss)
 {
     rss.total = max_u64(saturating_sub(rss.total, deferred_bytes()), rss.file);
     return rss;
@@ -163,11 +168,7 @@ static uint64_t release_down_to(uint64_t goal, uint64_t *rss, uint64_t incoming,
         freed += released;
         if (released == 0)
             break;
-        const uint64_t expected = saturating_sub(*rss, released);
-        if (callbacks_are_waiting())
-            callbacks_owe(
-                min_u64(saturating_sub(less_owed(gauge_rss()).total, expected), released));
-        *rss = less_owed(gauge_rss()).total;
+        *rss = less_deferred(gauge_rss()).total;
     }
     return freed;
 }
@@ -192,20 +193,27 @@ static uint64_t relieve(const struct view *view, struct decision decision, uint6
                         uint64_t now)
 {
     static uint64_t begun_at;
-    const uint64_t start = less_owed(view->readings.rss).total;
+    const uint64_t start = less_deferred(view->readings.rss).total;
     const uint64_t goal = saturating_sub(start, decision.wanted);
     const uint64_t part = part_for_now(view, decision, saturating_add(start, incoming), incoming);
     const bool goes_on = backlog > 0 && now - begun_at < EPISODE;
     begun_at = goes_on ? begun_at : now;
     const bool full_effort = !goes_on && backoff_allows(&backoff, start, now);
+    if (now < fruitless.until && saturating_add(start, incoming) <= fruitless.rss + MIB)
+        return start;
     uint64_t freed = full_effort ? release_freed_pages(false) : 0;
-    uint64_t rss = freed > 0 ? less_owed(gauge_rss()).total : start;
+    uint64_t rss = freed > 0 ? less_deferred(gauge_rss()).total : start;
     bool exhausted;
+    const uint64_t time_before = clock_read(CLOCK_THREAD_CPUTIME_ID);
     freed += release_down_to(saturating_sub(start, part), &rss, incoming, decision.by_system,
                              &exhausted);
     backlog = exhausted || part == decision.wanted ? 0 : saturating_sub(rss, goal);
 
     const uint64_t projected = saturating_add(rss, incoming);
+    const uint64_t time = clock_read(CLOCK_THREAD_CPUTIME_ID) - time_before;
+    fruitless.until =
+        exhausted && time > MILLISECOND ? now + min_u64(time * REST_PER_SURVEY, 10 * SECOND) : 0;
+    fruitless.rss = projected;
     if (!exhausted || projected <= policy_threshold(&view->bounds))
         backoff = (struct backoff){0};
     else if (full_effort)
@@ -221,7 +229,7 @@ static uint64_t relieve(const struct view *view, struct decision decision, uint6
 /* Under the threshold, but not yet at the target. Returns whether it got on. */
 static bool work_off_backlog(const struct view *view)
 {
-    uint64_t rss = less_owed(view->readings.rss).total;
+    uint64_t rss = less_deferred(view->readings.rss).total;
     const uint64_t target = min_u64(view->bounds.own.target, view->bounds.system.target);
     backlog = min_u64(backlog, saturating_sub(rss, target));
     bool exhausted;
@@ -264,7 +272,7 @@ static uint64_t keep_address_limit(const struct view *view, uint64_t incoming)
 
 static struct decision look(const struct view *view, uint64_t incoming, uint64_t now)
 {
-    const struct resident resident = less_owed(view->readings.rss);
+    const struct resident resident = less_deferred(view->readings.rss);
     const struct decision decision = policy_decide(&view->bounds, resident, incoming);
     uint64_t rss = resident.total;
     wanting = decision.wanted > 0;
@@ -277,7 +285,9 @@ static struct decision look(const struct view *view, uint64_t incoming, uint64_t
     const uint64_t projected = saturating_add(rss, incoming);
     const uint64_t threshold = policy_threshold(&view->bounds);
     const uint64_t tolerated = max_u64(LEAST_OVERDRAFT, threshold / 64);
-    overdraft = saturating_sub(projected + deferred_bytes(), threshold) > tolerated ? tolerated : 0;
+    atomic_store(&overdraft, saturating_sub(projected + deferred_bytes(), threshold) > tolerated
+                                 ? tolerated
+                                 : 0);
     granted = min_u64(policy_credit(&view->bounds, projected), keep_address_limit(view, incoming));
     atomic_store(&credit, (int64_t)granted);
     atomic_store(&last_look, now);
@@ -335,15 +345,18 @@ static void leave_and_hand_over(int saved, bool had_backlog)
  * Fails if another thread's look is to serve for this one too. Queueing for a look of its own could
  * take a thread many turns on a crowded processor.
  */
-static bool enter_or_share(int *saved)
+static bool enter_or_share(size_t bytes, int *saved)
 {
-    const uint32_t seen = atomic_load(&looks);
-    while (!try_enter(saved)) {
-        if (atomic_load(&credit) > -(int64_t)OVERSPEND || atomic_load(&looks) != seen)
+    for (uint32_t seen = atomic_load(&looks); !try_enter(saved);) {
+        if (atomic_load(&credit) > -(int64_t)OVERSPEND)
             return false;
         atomic_fetch_add(&contenders, 1);
         futex_wait_for(&looks, seen, MILLISECOND);
         atomic_fetch_sub(&contenders, 1);
+        /* A look starts a new credit. */
+        if (seen != atomic_load(&looks) && spend(bytes))
+            return false;
+        seen = atomic_load(&looks);
     }
     return true;
 }
@@ -357,16 +370,16 @@ void reclaim_admit_quietly(size_t bytes, size_t incoming)
     if (!overdue && spend(bytes))
         return;
     int saved;
-    if (overdue || incoming > SHARED_REQUEST || !threads_are_watching())
+    const bool shares = !overdue && incoming <= SHARED_REQUEST && threads_are_watching();
+    if (!shares)
         saved = enter();
-    else if (!enter_or_share(&saved))
-        return;
-    const bool had_backlog = backlog > 0;
-    look_before_allocating(bytes, incoming, overdue);
-    const uint64_t tolerated = overdraft;
-    leave_and_hand_over(saved, had_backlog);
-    if (tolerated > 0)
-        wait_for_deferred(tolerated, BACKPRESSURE);
+    if (!shares || enter_or_share(bytes, &saved)) {
+        const bool had_backlog = backlog > 0;
+        look_before_allocating(bytes, incoming, overdue);
+        leave_and_hand_over(saved, had_backlog);
+    }
+    if (atomic_load(&overdraft) > 0)
+        wait_for_deferred(atomic_load(&overdraft), BACKPRESSURE);
 }
 
 void reclaim_admit(size_t bytes)
@@ -612,7 +625,7 @@ void reclaim_settings_changed(void)
     backoff = (struct backoff){0};
     backlog = 0;
     atomic_store(&credit, 0);
-    granted = 0;
+    granted = fruitless.until = 0;
     leave(saved);
 }
 
@@ -621,6 +634,7 @@ void reclaim_fork(enum fork_phase phase)
     if (phase == FORK_CHILD) {
         gauge_expire();
         backlog = 0;
+        objects_add_pending(-objects_pending());
         atomic_store(&contenders, 0);
     }
     mutex_fork(&lock, phase);

@@ -226,3 +226,24 @@ Test(cache_callback, request_does_not_wait_for_ever_for_one_that_wants_the_calle
     pthread_mutex_unlock(&programs_lock);
     cr_assert(EVENTUALLY(heard == 1));
 }
+
+static void put_many(size_t index, void *cache)
+{
+    put_range(cache, index << 32, (index << 32) + 20000, 4000);
+}
+
+Test(cache_callback, blocked_one_does_not_let_other_caches_pass_the_threshold)
+{
+    skip_if_sanitized();
+    purgeable_cache *const blocked = purgeable_cache_create("blocked");
+    const purgeable_object_type *const type = purgeable_object_type_create(take_programs_lock);
+    REQUIRE(purgeable_cache_put_object(blocked, "k", 1, blocked, 100, type, 0) == 0);
+    const uint64_t threshold = rss_bytes() + 32 * MIB;
+    configure_number("rss_threshold", threshold);
+    pthread_mutex_lock(&programs_lock);
+    reset_peak_rss();
+    run_threads(4, put_many, purgeable_cache_create("busy"));
+    cr_assert_eq(purgeable_cache_count(blocked), 0);
+    cr_assert_leq(peak_rss_bytes(), threshold + 8 * MIB);
+    pthread_mutex_unlock(&programs_lock);
+}

@@ -284,3 +284,16 @@ Test(cache_memory, put_into_a_hot_cache_moves_little_more_than_it_evicts, .init 
     }
     cr_assert_geq(unmoved, COUNT - 1000);
 }
+
+Test(cache_memory, small_requests_on_a_hot_cache_free_what_they_report, .init = leave_alone)
+{
+    purgeable_cache *const cache = purgeable_cache_create("net");
+    put_range(cache, 0, 20000, 1000);
+    cr_assert_eq(count_present(cache, 0, 20000, 1, 1000), 20000);
+    const uint64_t before = cache_statistic(cache, "memory_bytes");
+    for (int request = 0; request < 50; request++)
+        (void)purgeable_reclaim(64 * KIB);
+    cr_assert_geq(statistic("discarded_bytes"), 2 * MIB);
+    cr_assert_leq(statistic("discarded_bytes"),
+                  before - cache_statistic(cache, "memory_bytes") + 64 * KIB);
+}

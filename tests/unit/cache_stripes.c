@@ -129,7 +129,7 @@ static void write_at_random(size_t index, void *context)
         const uint64_t key = random_below(&random, 3 * ENTRIES), action = random_below(&random, 10);
         preferred_stripe = (uint8_t)(step / 1000 + index);
         if (action < 7) {
-            put_pattern(race->cache, key, SIZE, key, 1 + key % 3);
+            put_pattern(race->cache, key, SIZE, key, 1 + key % 5);
             atomic_fetch_add(&race->puts, 1);
             REQUIRE(purgeable_cache_count(race->cache) <= ENTRIES);
         } else if (action == 7) {
@@ -154,13 +154,83 @@ Test(cache_stripes, racing_writers_lose_no_entry_and_keep_exact_books, .init = l
     (void)purgeable_reclaim(1);
 
     const size_t count = purgeable_cache_count(race.cache);
-    size_t departed = 0, removed = 0;
+    size_t departed = 0, removed = 0, cost = 0;
     for (size_t reason = 0; reason < REASON_COUNT; reason++)
         departed += race.calls[reason];
     cr_assert_eq(departed + count, race.puts);
     cr_assert_leq(cache_statistic(race.cache, "cost"), 2 * ENTRIES);
-    for (uint64_t key = 0; key < 3 * ENTRIES; key++)
-        removed += remove_key(race.cache, key);
+    for (uint64_t key = 0; key < 3 * ENTRIES; key++) {
+        const bool was_there = remove_key(race.cache, key);
+        removed += was_there;
+        cost += was_there ? 1 + key % 5 : 0;
+    }
+    cr_assert_leq(cost, 2 * ENTRIES);
     cr_assert_eq(removed, count, "no key has two entries");
     cr_assert_eq(cache_statistic(race.cache, "cost") + cache_statistic(race.cache, "bytes"), 0);
+}
+
+static void put_same_keys(size_t index, void *cache)
+{
+    static atomic_size_t arrivals;
+    for (uint64_t key = ENTRIES; key < 3 * ENTRIES; key++) {
+        /* The threads keep in step if both have a processor. */
+        const size_t turn = atomic_fetch_add(&arrivals, 1) | 1;
+        for (int spin = 0; spin < 2000 && atomic_load(&arrivals) <= turn; spin++) {
+        }
+        preferred_stripe = (uint8_t)index;
+        put_pattern(cache, key, SIZE, key, 1);
+    }
+}
+
+Test(cache_stripes, key_that_two_stripes_put_at_once_has_one_entry, .init = leave_alone)
+{
+    purgeable_cache *const cache = striped_cache();
+    run_threads(2, put_same_keys, cache);
+    cr_assert_eq(purgeable_cache_count(cache), 3 * ENTRIES);
+}
+
+static atomic_uint costly_puts;
+
+static void put_cheap_or_costly(size_t index, void *cache)
+{
+    for (uint64_t key = index << 32; atomic_load(&costly_puts) < 10; key++) {
+        put_pattern(cache, key, SIZE, key, index == 0 ? ENTRIES / 2 : 1);
+        if (index == 0 && remove_key(cache, key))
+            put_range(cache, UINT64_C(1) << 50, (UINT64_C(1) << 50) + ENTRIES, SIZE);
+        atomic_fetch_add(&costly_puts, index == 0);
+    }
+}
+
+Test(cache_stripes, cheap_puts_do_not_take_the_room_that_a_costly_one_is_making,
+     .init = leave_alone)
+{
+    purgeable_cache *const cache = striped_cache();
+    purgeable_cache_set_cost_limit(cache, ENTRIES);
+    run_threads(16, put_cheap_or_costly, cache);
+    cr_assert_leq(cache_statistic(cache, "cost"), ENTRIES);
+}
+
+Test(cache_stripes, one_that_the_cache_has_shrunk_away_from_is_emptied, .init = leave_alone)
+{
+    purgeable_cache *const cache = striped_cache();
+    put_range(cache, ENTRIES, 2 * ENTRIES, SIZE);
+    for (uint64_t key = 0; key < 2 * ENTRIES; key++)
+        REQUIRE(key % 100 == 0 || remove_key(cache, key));
+    (void)purgeable_offer();
+    cr_assert_eq(entries_in(cache, 1), 0);
+    cr_assert_eq(count_present(cache, 0, 2 * ENTRIES, 100, SIZE), 2 * ENTRIES / 100);
+}
+
+Test(cache_stripes, pressure_goes_on_to_another_if_nothing_in_its_own_can_go, .init = leave_alone)
+{
+    purgeable_cache *const cache = striped_cache();
+    put_range(cache, ENTRIES, ENTRIES + 1, SIZE);
+    purgeable_ref ref = hold(cache, ENTRIES);
+    /* As if callbacks were running, so that no segment can be stolen. */
+    struct storage *const first = &cache->stripes.first.storage;
+    for (struct segment *segment = queues_oldest(first, PROBATION); segment;
+         segment = TAILQ_NEXT(segment, link))
+        storage_begin_visit(first, segment);
+    cr_assert_geq(purgeable_reclaim(256 * KIB), 256 * KIB);
+    purgeable_cache_release(&ref);
 }

@@ -81,6 +81,20 @@ static void jump_and_end(size_t index, void *unused)
     fail_by_jump(1);
 }
 
+/* Here the canary is sure to be intact. */
+static void remove_and_let_another_build(void)
+{
+    REQUIRE(!remove_key(cache, 1));
+    run_threads(1, obtain_first, NULL);
+}
+
+Test(cache_unwind, removing_the_key_on_its_builders_thread_frees_it, .init = leave_alone)
+{
+    cache = purgeable_cache_create("removed");
+    cr_assert(obtain(1, remove_and_let_another_build));
+    cr_assert_eq(cache_statistic(cache, "builds"), 2);
+}
+
 Test(cache_unwind, other_threads_get_the_key_after_a_jump, .init = leave_alone)
 {
     cache = purgeable_cache_create("waiters");

@@ -30,11 +30,11 @@ static uint64_t *cell_of(const struct hazards *hazards, uint64_t place)
 static bool grow(struct hazards *hazards)
 {
     const size_t old_size = hazards->mask + 1;
-    uint64_t *const old = hazards->table, *const table = meta_alloc(4 * old_size * sizeof *table);
+    uint64_t *const old = hazards->table, *const table = meta_alloc(2 * old_size * sizeof *table);
     if (!table)
         return false;
     hazards->table = table;
-    hazards->mask = 4 * old_size - 1;
+    hazards->mask = 2 * old_size - 1;
     for (size_t i = 0; i < old_size; i++) {
         if (old[i])
             *cell_of(hazards, old[i] >> LENGTH_BITS) = old[i];

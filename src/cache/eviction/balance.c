@@ -7,6 +7,13 @@
 /* The first segments of a busy stripe may have notices waiting. */
 #define MOST_PASSED 4
 
+static void part_after_theft(struct writer *writer)
+{
+    stripe_merge(writer->stripes, writer->other, true);
+    stripe_merge(writer->stripes, writer->own, true);
+    writer_part(writer);
+}
+
 /* Takes the oldest segment that it can from the writer's second stripe, and lets go of that. */
 static bool steal(struct writer *writer, enum queue_name name)
 {
@@ -17,9 +24,7 @@ static bool steal(struct writer *writer, enum queue_name name)
     const bool stolen = segment && segment->live.entries > 0;
     if (stolen)
         queues_transfer(&other->storage, &own->storage, segment);
-    stripe_merge(writer->stripes, other, true);
-    stripe_merge(writer->stripes, own, true);
-    writer_part(writer);
+    part_after_theft(writer);
     return stolen;
 }
 
@@ -60,4 +65,19 @@ bool balance_refill(struct writer *writer, enum queue_name name)
     }
     writer_part(writer);
     return false;
+}
+
+bool balance_absorb(struct writer *writer, unsigned stripe)
+{
+    if (stripe_total(writer->own) >= (size_t)ENTRIES_A_STRIPE / 2 * (stripe + 1))
+        return false;
+    writer_join(writer, stripe);
+    unsigned taken = 0;
+    for (struct segment *segment;
+         taken < BALANCE_PERIOD && (segment = queues_any_last(&writer->other->storage)) &&
+         !segment_is_in_use(segment);
+         taken++)
+        queues_transfer(&writer->other->storage, &writer->own->storage, segment);
+    part_after_theft(writer);
+    return taken > 0;
 }

@@ -19,4 +19,7 @@ static inline void balance_if_due(struct writer *writer, enum queue_name name)
 /* Gets entries for a writer whose stripe has none, or fails if no stripe has any. It may pause. */
 bool balance_refill(struct writer *writer, enum queue_name name);
 
+/* If the cache has become far too small for a stripe, takes some of its segments. It may pause. */
+bool balance_absorb(struct writer *writer, unsigned stripe);
+
 #endif

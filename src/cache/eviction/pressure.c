@@ -23,6 +23,7 @@ static void ask_to_discard(struct writer *writer, const struct candidate *head)
     (void)evict_keep(writer, head, 1, true);
     head->at.entry->state = ENTRY_LIVE_WITH_NOTICE;
     notices_add(&writer->own->storage, head->at);
+    notices_promise(&writer->own->storage, item_value_size(&head->item));
 }
 
 /* Copying an entry that is held would keep both, so it stays where it is. */
@@ -36,6 +37,7 @@ static enum outcome deal_with(struct writer *writer, struct pressure *pressure,
     const bool is_single = !is_object && head->at.segment->kind == SEGMENT_SINGLE;
     const unsigned earned = evict_judge(writer, head);
     const unsigned turns = (unsigned)max_u64(hits_count ? earned : 0, is_pointless);
+    pressure->passed_in_a_row = is_pointless ? pressure->passed_in_a_row + 1 : 0;
     if (is_pointless && head->at.segment->queue == MAIN)
         pressure->main_rests = MAIN_REST;
 
@@ -71,14 +73,18 @@ static void finish_stripe(struct writer *writer)
     queues_retire_empty(&writer->own->storage);
 }
 
-uint64_t pressure_evict(struct writer *writer, struct pressure *pressure, uint64_t quota,
-                        uint64_t effort)
+/* Runs the policy in one stripe, which steals from the others, until nothing more there can go. */
+static void evict_by_policy(struct writer *writer, struct pressure *pressure, uint64_t quota,
+                            uint64_t effort)
 {
-    writer_begin(writer);
     stripe_merge(writer->stripes, writer->own, true);
+    pressure->passed_in_a_row = 0;
     for (uint64_t steps = stripes_entries(writer->stripes) * TURNS_AT_MOST;
          steps > 0 && freed_so_far(writer, pressure) < quota && (uint64_t)writer->moved < effort;) {
         (void)writer_rest(writer);
+        const size_t *const lengths = writer->own->storage.lengths;
+        if (pressure->passed_in_a_row > 2 * (lengths[PROBATION] + lengths[MAIN]))
+            break;
         const bool spare_main = pressure->main_rests > 0 && stripe_length(writer->own, PROBATION);
         pressure->main_rests -= spare_main;
         struct candidate head;
@@ -90,13 +96,20 @@ uint64_t pressure_evict(struct writer *writer, struct pressure *pressure, uint64
             outcome == OUTCOME_DONE && deal_with(writer, pressure, &head, true) == OUTCOME_DONE;
     }
     finish_stripe(writer);
-    for (unsigned stripe = 0;
-         stripe < stripes_count(writer->stripes) && freed_so_far(writer, pressure) < quota;
+}
+
+uint64_t pressure_evict(struct writer *writer, struct pressure *pressure, uint64_t quota,
+                        uint64_t effort)
+{
+    writer_begin(writer);
+    evict_by_policy(writer, pressure, quota, effort);
+    const unsigned count = stripes_count(writer->stripes);
+    for (unsigned stripe = 0; count > 1 && stripe < count && freed_so_far(writer, pressure) < quota;
          stripe++) {
         if (pressure_avoids(pressure, stripe))
             continue;
         writer_switch(writer, stripe);
-        finish_stripe(writer);
+        evict_by_policy(writer, pressure, quota, effort);
     }
     writer_end(writer);
     return freed_so_far(writer, pressure);

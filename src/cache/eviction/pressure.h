@@ -14,7 +14,8 @@ struct pressure {
 
     uint64_t object_bytes; /* Of objects that are to be destroyed or to discard. */
     uint64_t asked_bytes;  /* The latter, which may refuse. */
-    unsigned main_rests;   /* Evictions for which main is left alone, since its head was held. */
+    size_t passed_in_a_row;
+    unsigned main_rests; /* Evictions for which main is left alone, since its head was held. */
 };
 
 static inline bool pressure_avoids(const struct pressure *pressure, unsigned stripe)

@@ -1,5 +1,6 @@
 #include "cache/eviction/upkeep.h"
 
+#include "cache/eviction/balance.h"
 #include "cache/eviction/evict.h"
 #include "os/clock.h"
 #include "os/residency.h"
@@ -55,32 +56,42 @@ void upkeep_step(struct writer *writer, unsigned stripe)
     end_and_collect(writer);
 }
 
-void upkeep_all(struct writer *writer, uint64_t deadline)
+/* Brings the replicas up to date, and has the first stripe take over those that are to spare. */
+static void gather(struct writer *writer, uint64_t stuck)
 {
-    const struct index *const index = writer->stripes->index;
-    unsigned shards_left = SHARD_COUNT;
-    const uint64_t stuck = deadline == NEVER ? 0 : stripes_stuck(writer->stripes);
-    for (unsigned stripe = 0; stripe < stripes_count(writer->stripes); stripe++) {
+    const unsigned count = stripes_count(writer->stripes);
+    for (unsigned stripe = count; stripe-- > 0;) {
         if (stuck >> stripe & 1)
             continue;
         writer_switch(writer, stripe);
         stripe_merge(writer->stripes, writer->own, true);
-        writer_end(writer);
     }
-    for (unsigned stripe = 0; stripe < stripes_count(writer->stripes);) {
-        if (stuck >> stripe & 1) {
-            stripe++;
-            continue;
+    for (unsigned stripe = 1; stuck == 0 && stripe < count; stripe++) {
+        while (balance_absorb(writer, stripe))
+            writer_switch(writer, 0);
+    }
+    writer_end(writer);
+}
+
+void upkeep_all(struct writer *writer, uint64_t deadline)
+{
+    const struct index *const index = writer->stripes->index;
+    const uint64_t stuck = deadline == NEVER ? 0 : stripes_stuck(writer->stripes);
+    unsigned shards_left = SHARD_COUNT;
+    gather(writer, stuck);
+    for (unsigned stripe = 0; stripe < stripes_count(writer->stripes); stripe++) {
+        for (bool more = !(stuck >> stripe & 1); more;) {
+            writer_switch(writer, stripe);
+            const size_t entries = stripe_total(writer->own);
+            const bool shrinks =
+                shards_left > 0 && (index_is_oversized(index, entries) ||
+                                    (entries == 0 && atomic_load(&index->bytes) > 0));
+            shards_left -= shrinks;
+            more = step(writer, shrinks) || shrinks;
+            end_and_collect(writer);
+            if (deadline != NEVER && clock_now() >= deadline)
+                return;
         }
-        writer_switch(writer, stripe);
-        const size_t entries = stripe_total(writer->own);
-        const bool shrinks = shards_left > 0 && (index_is_oversized(index, entries) ||
-                                                 (entries == 0 && atomic_load(&index->bytes) > 0));
-        shards_left -= shrinks;
-        stripe += !step(writer, shrinks) && !shrinks;
-        end_and_collect(writer);
-        if (deadline != NEVER && clock_now() >= deadline)
-            break;
     }
 }
 
@@ -97,7 +108,7 @@ bool upkeep_limits(struct writer *writer)
         if (!writer->own)
             writer_begin(writer);
         if (evict_for_limit(writer, name) == OUTCOME_NONE)
-            writer_recall(writer);
+            writer_recall(writer, steps);
         for (size_t each = 0; each < QUOTA_NAMES; each++)
             quota_give_back(&quotas[each], &writer->own->leases[each]);
     }

@@ -48,7 +48,7 @@ static int add_chunk(struct directory *directory)
     for (size_t i = 0; i < CHUNK_LINES; i++)
         atomic_init(&chunk->stripes[i], NO_STRIPE);
     /* 0 is no segment's number. */
-    atomic_init(&chunk->taken[0], count == 0);
+    atomic_init(&chunk->taken, count == 0);
     atomic_load(&directory->chunks)[count] = chunk;
     atomic_store(&directory->chunk_count, count + 1);
     return 0;
@@ -56,7 +56,7 @@ static int add_chunk(struct directory *directory)
 
 static _Atomic uint64_t *taken_word(const struct directory *directory, uint32_t number)
 {
-    return &directory_chunk(directory, number)->taken[number % CHUNK_LINES / 64];
+    return &directory_chunk(directory, number)->taken;
 }
 
 int directory_add(struct directory *directory, struct segment *segment)
@@ -65,12 +65,12 @@ int directory_add(struct directory *directory, struct segment *segment)
     const uint32_t end = atomic_load(&directory->chunk_count) * CHUNK_LINES;
     uint32_t number = directory->search_from * CHUNK_LINES;
     while (number < end && atomic_load(taken_word(directory, number)) == UINT64_MAX)
-        number += 64;
+        number += CHUNK_LINES;
     directory->search_from = number / CHUNK_LINES;
     const int error = number == end ? add_chunk(directory) : 0;
     if (!error) {
         number += (uint32_t)__builtin_ctzll(~atomic_load(taken_word(directory, number)));
-        atomic_fetch_or(taken_word(directory, number), UINT64_C(1) << number % 64);
+        atomic_fetch_or(taken_word(directory, number), UINT64_C(1) << number % CHUNK_LINES);
         atomic_fetch_add(&directory->count, 1);
         segment->number = number;
         directory_chunk(directory, number)->segments[number % CHUNK_LINES] = segment;
@@ -84,7 +84,7 @@ void directory_destroy_segment(struct directory *directory, struct segment *segm
 {
     const uint32_t number = segment->number;
     pthread_mutex_lock(&directory->lock);
-    atomic_fetch_and(taken_word(directory, number), ~(UINT64_C(1) << number % 64));
+    atomic_fetch_and(taken_word(directory, number), ~(UINT64_C(1) << number % CHUNK_LINES));
     atomic_fetch_sub(&directory->count, 1);
     directory->search_from = (uint32_t)min_u64(directory->search_from, number / CHUNK_LINES);
     pthread_mutex_unlock(&directory->lock);
@@ -117,8 +117,8 @@ bool directory_take_touch(const struct directory *directory, const struct segmen
 uint32_t directory_next(const struct directory *directory, uint32_t number)
 {
     const uint32_t end = atomic_load(&directory->chunk_count) * CHUNK_LINES;
-    for (number++; number < end; number = (number | 63) + 1) {
-        const uint64_t taken = atomic_load(taken_word(directory, number)) >> number % 64;
+    for (number++; number < end; number = (number | (CHUNK_LINES - 1)) + 1) {
+        const uint64_t taken = atomic_load(taken_word(directory, number)) >> number % CHUNK_LINES;
         if (taken)
             return number + (uint32_t)__builtin_ctzll(taken);
     }

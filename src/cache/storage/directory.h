@@ -7,7 +7,7 @@
 
 #include "cache/storage/segment.h"
 
-#define CHUNK_LINES 128
+#define CHUNK_LINES 64
 
 /* A line's word is the segment's address, with its `shift` and these flags in the low bits. */
 #define WORD_SHIFT ((uintptr_t)0x3f)
@@ -27,7 +27,7 @@ struct directory_chunk {
     _Atomic uintptr_t words[CHUNK_LINES];
     struct segment *segments[CHUNK_LINES];
     _Atomic uint8_t stripes[CHUNK_LINES]; /* Whose storage has each, or NO_STRIPE. */
-    _Atomic uint64_t taken[CHUNK_LINES / 64];
+    _Atomic uint64_t taken;
 };
 
 struct directory {

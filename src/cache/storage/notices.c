@@ -1,5 +1,7 @@
 #include "cache/storage/notices.h"
 
+#include "reclaim/objects.h"
+
 void notices_add(struct storage *storage, struct location at)
 {
     struct segment *const segment = at.segment;
@@ -13,6 +15,19 @@ void notices_add(struct storage *storage, struct location at)
     }
     segment->last_notice = offset;
     storage->notice_count++;
+}
+
+void notices_promise(struct storage *storage, uint64_t bytes)
+{
+    storage->pending_objects += bytes;
+    objects_add_pending(bytes);
+}
+
+/* A forked child has forgotten the promises that were made before. */
+void notices_withdraw(struct storage *storage, uint64_t bytes)
+{
+    if (bytes > 0)
+        notices_promise(storage, -min_u64(bytes, storage->pending_objects));
 }
 
 struct location notices_take(struct storage *storage)
@@ -31,10 +46,11 @@ struct location notices_take(struct storage *storage)
     return taken;
 }
 
-void notices_finish(struct storage *storage, struct location taken)
+void notices_finish(struct storage *storage, struct location taken, uint64_t promised)
 {
     if (!taken.segment)
         return;
+    notices_withdraw(storage, promised);
     storage_end_visit(storage, taken.segment);
     /* A collection may have passed it over meanwhile. */
     if (!segment_is_in_use(taken.segment))

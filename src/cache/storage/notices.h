@@ -11,6 +11,10 @@
 /* Chains an entry whose state calls for a notice. Its segment is OPEN. */
 void notices_add(struct storage *storage, struct location at);
 
+/* Says that the reclaimer is counting on a notice to free so many bytes of an object. */
+void notices_promise(struct storage *storage, uint64_t bytes);
+void notices_withdraw(struct storage *storage, uint64_t bytes);
+
 static inline uint64_t notices_waiting(const struct storage *storage)
 {
     return storage->notice_count + storage->lost_notices;
@@ -19,7 +23,7 @@ static inline uint64_t notices_waiting(const struct storage *storage)
 /* The oldest, with a visit to its segment begun. It has no `entry` if the kernel took that. */
 struct location notices_take(struct storage *storage);
 
-/* Ends that visit. */
-void notices_finish(struct storage *storage, struct location taken);
+/* Ends that visit. `promised` is what the notice was to free, if anything. */
+void notices_finish(struct storage *storage, struct location taken, uint64_t promised);
 
 #endif

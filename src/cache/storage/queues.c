@@ -197,6 +197,15 @@ struct segment *queues_oldest(const struct storage *storage, enum queue_name nam
     return oldest;
 }
 
+struct segment *queues_any_last(const struct storage *storage)
+{
+    struct segment *last = NULL;
+    for (size_t list = 0; !last && list < COUNT_OF(storage->queues) * SEGMENT_KINDS; list++)
+        last = TAILQ_LAST(&storage->queues[list / SEGMENT_KINDS].lists[list % SEGMENT_KINDS],
+                          segment_list);
+    return last;
+}
+
 /* The head has reached the tail, and what is still live has been passed over. */
 static void requeue_survivors(struct storage *storage, struct segment *segment)
 {
@@ -279,4 +288,5 @@ void queues_transfer(struct storage *from, struct storage *to, struct segment *s
     TAILQ_INSERT_HEAD(list_of(to, segment), segment, link);
     book(to, segment, 1);
     directory_set_stripe(to->directory, segment, to->stripe);
+    review(to, segment);
 }

@@ -27,6 +27,9 @@ void queues_count_out(struct storage *storage, struct location at, const struct 
 /* The segment with the oldest entry, or NULL if the queue is empty. */
 struct segment *queues_oldest(const struct storage *storage, enum queue_name name);
 
+/* The last segment of some list, or NULL if all are empty. */
+struct segment *queues_any_last(const struct storage *storage);
+
 /* The oldest entry. With no `entry`, its segment is not OPEN; with no `segment`, there is none. */
 struct location queues_head(struct storage *storage, enum queue_name name);
 

@@ -37,6 +37,7 @@ struct storage {
     uint32_t absentees; /* The visitors to its segments, and those who have made one BUSY. */
     struct segment_list sparse;
     struct segment_list noticed;
+    uint64_t pending_objects; /* Its part of objects_pending. */
 
     struct segment_list limbo;
     size_t limbo_length;

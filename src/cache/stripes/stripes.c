@@ -7,9 +7,8 @@
 #include "cache/storage/notices.h"
 #include "cache/storage/queues.h"
 #include "heap/meta.h"
+#include "os/schedule.h"
 
-/* A stripe has segments half full and half evicted, and its order is only roughly the cache's. */
-#define ENTRIES_A_STRIPE 4096
 /* The background thread causes a collision now and then, which is no reason for a stripe. */
 #define COLLISIONS_TO_GROW 8
 #define MERGE_PERIOD 64
@@ -57,10 +56,16 @@ void stripes_free(struct stripes *stripes)
         meta_free(stripes->all[i]);
 }
 
+/* Some are held by threads that have been preempted, so there are more than processors. */
+static unsigned most_stripes(void)
+{
+    return (unsigned)clamp_u64(UINT64_C(4) * schedule_processors(), 8, STRIPE_LIMIT);
+}
+
 /* Returns a new stripe, locked, if the cache has earned one. */
 static struct stripe *grow(struct stripes *stripes, unsigned count, unsigned collisions)
 {
-    if (count == STRIPE_LIMIT || count != stripes_count(stripes) ||
+    if (count >= most_stripes() || count != stripes_count(stripes) ||
         stripes_entries(stripes) < (size_t)ENTRIES_A_STRIPE * (count + 1) ||
         atomic_fetch_add(&stripes->collisions, collisions) + collisions < COLLISIONS_TO_GROW)
         return NULL;
@@ -227,6 +232,14 @@ void stripes_recall(struct stripes *stripes)
         stripe_merge(stripes, stripe, true);
         latch_unlock(&stripe->storage.latch);
     }
+}
+
+void stripes_recount(struct stripes *stripes)
+{
+    uint64_t cost = 0;
+    for (unsigned i = 0; i < stripes_count(stripes); i++)
+        cost += stripes->all[i]->net.cost + stripes->all[i]->leases[QUOTA_COST];
+    atomic_store(&stripes->quotas[QUOTA_COST].granted, cost);
 }
 
 /* The stripes are not read at one instant, so room that passes between two may count twice. */

@@ -17,6 +17,8 @@
 #include "cache/stripes/quota.h"
 
 #define STRIPE_LIMIT 64
+/* A stripe has segments half full and half evicted, and its order is only roughly the cache's. */
+#define ENTRIES_A_STRIPE 4096
 #define REASON_COUNT (PURGEABLE_EVICTED_CLEARED + 1)
 /* In `oldest`: the queue is not empty. */
 #define HAS_ENTRIES 1U
@@ -143,6 +145,9 @@ void stripe_collect_now(struct stripes *stripes, struct stripe *stripe);
 
 /* Under no lock: takes back every lease, and merges every replica. */
 void stripes_recall(struct stripes *stripes);
+
+/* In the child of a fork: frees the room that puts on other threads had set aside. */
+void stripes_recount(struct stripes *stripes);
 
 struct measures {
     struct totals live;

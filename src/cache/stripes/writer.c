@@ -177,6 +177,10 @@ void writer_depart(struct writer *writer, struct stripe *stripe, struct location
         at.entry->state = (ENTRY_DEPARTED + reason) & 15U;
         if (!has_notice)
             notices_add(&stripe->storage, at);
+        /* The reclaimer counts on whatever leaves for pressure, and on nothing else that leaves. */
+        if (item->is_object && has_notice != (reason == PURGEABLE_EVICTED_PRESSURE))
+            (has_notice ? notices_withdraw : notices_promise)(&stripe->storage,
+                                                              item_value_size(item));
         writer->notices++;
     }
 }
@@ -334,9 +338,10 @@ bool writer_resize(struct writer *writer, unsigned shard, uint32_t homes)
     return false;
 }
 
-void writer_recall(struct writer *writer)
+void writer_recall(struct writer *writer, unsigned attempt)
 {
     struct stripe *const own = unlock(writer);
+    back_off(attempt * 500);
     stripes_recall(writer->stripes);
     lock(writer, own);
 }

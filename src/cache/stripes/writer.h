@@ -100,8 +100,8 @@ static inline struct segment *writer_tail(struct writer *writer, enum queue_name
 /* Pauses to give a shard a table of `homes`, or none. Returns whether it has. */
 bool writer_resize(struct writer *writer, unsigned shard, uint32_t homes);
 
-/* Pauses to take back every stripe's leases. */
-void writer_recall(struct writer *writer);
+/* Pauses to take back every stripe's leases, and to wait for others as `attempt` grows from 0. */
+void writer_recall(struct writer *writer, unsigned attempt);
 
 /* Puts entries that have come on the books of the limits. The leases cover them. */
 static inline void writer_book_in(struct writer *writer, struct totals totals)
