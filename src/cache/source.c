@@ -18,7 +18,7 @@
 /* The upkeep that a release does, unless it is of everything. */
 #define UPKEEP_AFTER_RELEASE (200 * MICROSECOND)
 /* With very many refs held, this keeps the thread's scans to about a hundredth of its time. */
-#define REST_PER_PIN (4 * MICROSECOND)
+#define REST_PER_PIN (16 * MICROSECOND)
 #define MOST_SHORTFALLS 20
 
 static struct writer reclaimers_writer(purgeable_cache *cache)

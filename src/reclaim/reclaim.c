@@ -204,13 +204,13 @@ static uint64_t relieve(const struct view *view, struct decision decision, uint6
     uint64_t freed = full_effort ? release_freed_pages(false) : 0;
     uint64_t rss = freed > 0 ? less_deferred(gauge_rss()).total : start;
     bool exhausted;
-    const uint64_t time_before = clock_read(CLOCK_THREAD_CPUTIME_ID);
+    const uint64_t time_before = clock_of_thread();
     freed += release_down_to(saturating_sub(start, part), &rss, incoming, decision.by_system,
                              &exhausted);
     backlog = exhausted || part == decision.wanted ? 0 : saturating_sub(rss, goal);
 
     const uint64_t projected = saturating_add(rss, incoming);
-    const uint64_t time = clock_read(CLOCK_THREAD_CPUTIME_ID) - time_before;
+    const uint64_t time = clock_of_thread() - time_before;
     fruitless.until =
         exhausted && time > MILLISECOND ? now + min_u64(time * REST_PER_SURVEY, 10 * SECOND) : 0;
     fruitless.rss = projected;

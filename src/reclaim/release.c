@@ -70,14 +70,14 @@ static size_t release_below(struct cutoff *cutoff)
 /* A slice is long enough for the survey to be the lesser part of it. */
 static size_t release_timed(struct cutoff *cutoff, uint64_t survey_time)
 {
-    const uint64_t start = clock_now();
+    const uint64_t start = clock_of_thread();
     const size_t freed = release_below(cutoff);
     if (freed == 0)
         return 0;
     (void)span_purge();
     meta_purge();
     last_release = stamp_coarse();
-    const double rate = (double)freed / (double)(clock_now() - start + 1);
+    const double rate = (double)freed / (double)(clock_of_thread() - start + 1);
     if (freed >= slice / 2)
         slice = clamp_u64((uint64_t)(rate * (double)max_u64(SLICE_TIME, 2 * survey_time)),
                           LEAST_SLICE, 4 * slice);
@@ -90,10 +90,12 @@ size_t release_least_valuable(uint64_t wanted, enum aim aim)
     struct cutoff cutoff = cutoff_everything(stamp_advance(), aim);
     if (wanted == UNLIMITED)
         return release_timed(&cutoff, 0);
-    for (unsigned round = 0;
-         round < RELEASE_ROUNDS && freed < wanted && find_cutoff(wanted - freed, aim, &cutoff);
-         round++)
-        freed += release_timed(&cutoff, saturating_sub(clock_now(), cutoff.now));
+    for (unsigned round = 0; round < RELEASE_ROUNDS && freed < wanted; round++) {
+        const uint64_t start = clock_of_thread();
+        if (!find_cutoff(wanted - freed, aim, &cutoff))
+            break;
+        freed += release_timed(&cutoff, clock_of_thread() - start);
+    }
     return freed;
 }
 
