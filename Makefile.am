@@ -62,11 +62,15 @@ libcore_la_SOURCES = \
 	src/heap/meta.c src/heap/meta.h \
 	src/heap/span.c src/heap/span.h \
 	src/heap/witness.c src/heap/witness.h \
+	src/reclaim/admit.c \
 	src/reclaim/callbacks.c src/reclaim/callbacks.h \
 	src/reclaim/gauge.c src/reclaim/gauge.h \
+	src/reclaim/lock.c src/reclaim/lock.h \
+	src/reclaim/look.c src/reclaim/look.h \
 	src/reclaim/objects.c src/reclaim/objects.h \
 	src/reclaim/reclaim.c src/reclaim/reclaim.h \
 	src/reclaim/release.c src/reclaim/release.h \
+	src/reclaim/relief.c src/reclaim/relief.h \
 	src/reclaim/source.c src/reclaim/source.h \
 	src/reclaim/stamp.c src/reclaim/stamp.h \
 	src/reclaim/tally.c src/reclaim/tally.h \
