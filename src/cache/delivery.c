@@ -69,8 +69,6 @@ static void tell(struct delivery *delivery, struct item item, purgeable_eviction
     purgeable_eviction_callback *const callback = delivery->cache->stripes.callback;
     void *const context = delivery->cache->stripes.callback_context;
     delivery->held = item.is_object ? item_object(&item) : NULL;
-    if (item.is_object && reason == PURGEABLE_EVICTED_PRESSURE)
-        delivery->promised = item_value_size(&item);
     writer_end(&delivery->writer);
     if (callback)
         callback(delivery->cache, item.key, item.key_size,
@@ -108,6 +106,10 @@ static void ask_to_discard(struct delivery *delivery)
     if (discard(delivery->held)) {
         writer_switch(&delivery->writer, delivery->stripe);
         (void)evict_if_discarded(&delivery->writer, at, PURGEABLE_EVICTED_PRESSURE);
+        if (at.entry->state == ENTRY_DEPARTED + PURGEABLE_EVICTED_PRESSURE) {
+            at.entry->state = ENTRY_EMPTIED;
+            notices_withdraw(&delivery->writer.own->storage, item_value_size(&item));
+        }
         writer_end(&delivery->writer);
     }
     drop_held(delivery);
@@ -121,10 +123,16 @@ static void deliver_one(struct delivery *delivery)
         tell(delivery, (struct item){0}, PURGEABLE_EVICTED_DISCARDED);
     } else if (entry->state == ENTRY_LIVE_WITH_NOTICE) {
         ask_to_discard(delivery);
+    } else if (entry->state == ENTRY_EMPTIED) {
+        entry->state = ENTRY_DEAD;
+        tell(delivery, entry_item(entry), PURGEABLE_EVICTED_PRESSURE);
     } else {
         const purgeable_eviction reason = (purgeable_eviction)(entry->state - ENTRY_DEPARTED);
+        const struct item item = entry_item(entry);
+        if (item.is_object && reason == PURGEABLE_EVICTED_PRESSURE)
+            delivery->promised = item_value_size(&item);
         entry->state = ENTRY_DEAD;
-        tell(delivery, entry_item(entry), reason);
+        tell(delivery, item, reason);
     }
     finish_notice(delivery);
 }

@@ -66,9 +66,12 @@ static int make_room(struct writer *writer, struct insertion *insertion)
 {
     struct quota *const quotas = writer->stripes->quotas;
     const uint64_t cost = insertion->item->cost;
+    bool has_recalled_without_limit = false;
     for (unsigned recalls = 0;;) {
         uint64_t *const leases = writer->own->leases;
         bring_back(writer, insertion);
+        /* The limit may be lifted at any time, so it is read on both sides of the attempt. */
+        const bool had_cost_limit = atomic_load(&quotas[QUOTA_COST].limit) > 0;
         const bool has_cost = quota_cover(&quotas[QUOTA_COST], &leases[QUOTA_COST], cost);
         const bool has_count = quota_cover(&quotas[QUOTA_COUNT], &leases[QUOTA_COUNT], 1);
         set_aside(writer, insertion);
@@ -78,11 +81,11 @@ static int make_room(struct writer *writer, struct insertion *insertion)
         const bool has_limit = atomic_load(&quotas[name].limit) > 0;
         if (is_over_limit(&quotas[QUOTA_COST], cost))
             return E2BIG;
-        if (name == QUOTA_COST && !has_limit && recalls > 0)
+        if (name == QUOTA_COST && !had_cost_limit && !has_limit && has_recalled_without_limit)
             return EOVERFLOW;
         if (!has_limit || !atomic_load(&quotas[name].is_tight)) {
             writer_recall(writer, 0);
-            recalls += !has_limit;
+            has_recalled_without_limit = name == QUOTA_COST && !has_limit;
         } else if (evict_for_limit(writer, name) == OUTCOME_NONE) {
             /* Other puts have the rest set aside, and may be waiting for this. */
             bring_back(writer, insertion);

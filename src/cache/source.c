@@ -101,14 +101,19 @@ static bool is_pinned(purgeable_cache *cache, struct writer *writer,
 
 struct release {
     struct cutoff *cutoff;
-    uint64_t quota; /* Of the cache that is being visited. */
+    uint64_t quota;      /* Of the cache that is being visited. */
+    uint64_t unassigned; /* What the quotas may still come to. */
     size_t freed;
 };
 
+/* Far more may be under the cutoff than the survey saw, if a stripe was stuck at the time. */
 static void add_to_quota(double value, size_t bytes, void *context)
 {
     struct release *const release = context;
-    release->quota += cutoff_takes_part(release->cutoff, value, bytes);
+    const uint64_t part =
+        min_u64(cutoff_takes_part(release->cutoff, value, bytes), release->unassigned);
+    release->quota += part;
+    release->unassigned -= part;
 }
 
 /*
@@ -164,7 +169,9 @@ static void release_cache(purgeable_cache *cache, void *context)
 
 static size_t release(struct cutoff *cutoff)
 {
-    struct release release = {.cutoff = cutoff};
+    const bool is_bounded = cutoff->enough > 0 && !cutoff_is_everything(cutoff);
+    struct release release = {.cutoff = cutoff,
+                              .unassigned = is_bounded ? cutoff->enough : UNLIMITED};
     registry_each(VISIT_ALL, release_cache, &release);
     return release.freed;
 }

@@ -94,6 +94,7 @@ size_t release_least_valuable(uint64_t wanted, enum aim aim)
         const uint64_t start = clock_of_thread();
         if (!find_cutoff(wanted - freed, aim, &cutoff))
             break;
+        cutoff.enough = wanted - freed;
         freed += release_timed(&cutoff, clock_of_thread() - start);
     }
     return freed;

@@ -14,14 +14,14 @@
 #define RSS_ROUNDS 32
 /* Slices count as one reclaim, with one purge of the heap, for this long. */
 #define EPISODE (20 * MILLISECOND)
-/* A long survey that has found too little is not repeated for so long, unless RSS grows. */
+/* A long survey that has found nothing is not repeated for so long, unless more is wanted. */
 #define REST_PER_SURVEY 100
 #define LONGEST_REST (10 * SECOND)
 
 static struct backoff backoff;
 static uint64_t backlog; /* What the thread is still to free, to reach the target. */
 static struct {
-    uint64_t until, rss;
+    uint64_t until, wanted;
 } fruitless;
 
 void relief_report(purgeable_pressure cause, uint64_t freed, uint64_t shortfall)
@@ -109,7 +109,8 @@ uint64_t relieve(const struct view *view, struct decision decision, uint64_t inc
     const bool goes_on = backlog > 0 && now - begun_at < EPISODE;
     begun_at = goes_on ? begun_at : now;
     const bool full_effort = !goes_on && backoff_allows(&backoff, start, now);
-    if (now < fruitless.until && saturating_add(start, incoming) <= fruitless.rss + MIB)
+    fruitless.wanted = min_u64(fruitless.wanted, decision.wanted);
+    if (now < fruitless.until && decision.wanted - fruitless.wanted <= MIB)
         return start;
     uint64_t freed = full_effort ? release_freed_pages(false) : 0;
     uint64_t rss = freed > 0 ? relief_less_deferred(gauge_rss()).total : start;
@@ -121,9 +122,9 @@ uint64_t relieve(const struct view *view, struct decision decision, uint64_t inc
 
     const uint64_t projected = saturating_add(rss, incoming);
     const uint64_t time = clock_of_thread() - time_before;
-    fruitless.until =
-        exhausted && time > MILLISECOND ? now + min_u64(time * REST_PER_SURVEY, LONGEST_REST) : 0;
-    fruitless.rss = projected;
+    const bool is_fruitless = exhausted && freed < MIB && time > MILLISECOND;
+    fruitless.until = is_fruitless ? now + min_u64(time * REST_PER_SURVEY, LONGEST_REST) : 0;
+    fruitless.wanted = saturating_sub(decision.wanted, incoming);
     if (!exhausted || projected <= policy_threshold(&view->bounds))
         backoff = (struct backoff){0};
     else if (full_effort)
@@ -151,6 +152,7 @@ bool relief_work_off_backlog(const struct view *view)
 void relief_not_needed(void)
 {
     backoff = (struct backoff){0};
+    fruitless.until = 0;
     objects_note_relief();
 }
 

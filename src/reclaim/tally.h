@@ -65,7 +65,7 @@ struct cutoff {
     uint64_t now;
     uint64_t low, high;    /* The ranks of the boundary, both included. */
     uint64_t budget;       /* Bytes still to take from the boundary. */
-    uint64_t enough;       /* If it takes everything, a source may stop at this much. 0: never. */
+    uint64_t enough;       /* A source may stop at this much, whatever else is below. 0: never. */
     uint64_t object_bytes; /* The sources add those that they have left to destructors. */
 };
 

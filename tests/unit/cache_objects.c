@@ -1,6 +1,7 @@
 /* Regions and objects in a cache. */
 #include <sys/mman.h>
 
+#include "reclaim/objects.h"
 #include "unit/cache_helpers.h"
 
 SUITE(cache_objects);
@@ -296,4 +297,26 @@ Test(cache_objects, long_key_and_high_cost_are_fine, .init = leave_alone)
     cr_assert_eq(purgeable_offer(), 0);
     (void)purgeable_reclaim(SIZE_MAX);
     cr_assert(objects[0].destroyed == 1 && objects[1].destroyed == 1);
+}
+
+static uint64_t pending_in_callback = UNLIMITED;
+
+static void note_pending(purgeable_cache *cache, const void *key, size_t key_size,
+                         const void *value, size_t value_size, purgeable_eviction reason,
+                         void *context)
+{
+    REQUIRE(cache && key && key_size && value && !context);
+    REQUIRE(value_size == MIB && reason == PURGEABLE_EVICTED_PRESSURE);
+    pending_in_callback = objects_pending();
+}
+
+Test(cache_objects, one_that_has_discarded_is_not_counted_on_again, .init = leave_alone)
+{
+    struct object object = {0};
+    purgeable_cache *const cache = cache_of(&object, 1, true);
+    purgeable_cache_set_eviction_callback(cache, note_pending, NULL);
+    (void)purgeable_reclaim(SIZE_MAX);
+    cr_assert(object.discarded && object.destroyed == 1);
+    cr_assert_eq(pending_in_callback, 0);
+    cr_assert_eq(objects_pending(), 0);
 }

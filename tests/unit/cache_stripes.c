@@ -1,5 +1,7 @@
 /* Several writers. Most tests play each writer in turn, so that they do not depend on a race. */
 #include "cache/cache.h"
+#include "cache/source.h"
+#include "reclaim/stamp.h"
 #include "unit/cache_helpers.h"
 
 SUITE(cache_stripes);
@@ -233,4 +235,15 @@ Test(cache_stripes, pressure_goes_on_to_another_if_nothing_in_its_own_can_go, .i
         storage_begin_visit(first, segment);
     cr_assert_geq(purgeable_reclaim(256 * KIB), 256 * KIB);
     purgeable_cache_release(&ref);
+}
+
+/* A survey passes over a stripe whose writer is stuck, so its cutoff can be far too high. */
+Test(cache_stripes, no_more_goes_than_is_wanted_if_the_survey_was_wrong, .init = leave_alone)
+{
+    purgeable_cache *const cache = purgeable_cache_create("surveyed");
+    put_range(cache, 0, ENTRIES, 1000);
+    struct cutoff cutoff = {
+        .now = stamp_advance(), .low = tally_rank(1e9), .high = tally_rank(1e9), .enough = MIB};
+    cr_assert_geq(cache_source.release(&cutoff), MIB);
+    cr_assert_gt(purgeable_cache_count(cache), ENTRIES * 9 / 10);
 }

@@ -24,6 +24,8 @@ enum entry_state {
     ENTRY_LIVE,
     /* A live object that is still to be asked to discard. */
     ENTRY_LIVE_WITH_NOTICE,
+    /* An object that has discarded and left. Unlike others that leave, it has no more to free. */
+    ENTRY_EMPTIED,
     /* It has left, and the callback is still to be told. The reason is added to this. */
     ENTRY_DEPARTED
 };

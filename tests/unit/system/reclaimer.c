@@ -215,3 +215,15 @@ Test(reclaimer, the_thread_starts_at_first_use_and_again_after_fork)
     cr_assert_eq(status_of_child(start_late, NULL), 0);
     cr_assert_geq(stock_left() + 8 * MIB, left);
 }
+
+Test(reclaimer, a_spike_that_it_could_not_meet_does_not_excuse_it_afterwards)
+{
+    skip_if_sanitized();
+    const uint64_t threshold = threshold_above(64 * MIB);
+    stock_add(60 * MIB);
+    purgeable_free(purgeable_malloc(400 * MIB));
+    cr_assert_eq(stock_left(), 0);
+    reset_peak_rss();
+    stock_add(160 * MIB);
+    cr_assert_leq(peak_rss_bytes(), threshold + SLACK);
+}
