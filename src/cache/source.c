@@ -106,7 +106,7 @@ struct release {
     size_t freed;
 };
 
-/* Far more may be under the cutoff than the survey saw, if a stripe was stuck at the time. */
+/* Far more may be under the cutoff than the survey saw, if a stripe was stuck at either time. */
 static void add_to_quota(double value, size_t bytes, void *context)
 {
     struct release *const release = context;
@@ -328,6 +328,7 @@ static void on_fork(enum fork_phase phase)
 
 const struct reclaim_source cache_source = {.survey = survey,
                                             .release = release,
+                                            .holds = pins_estimate_held,
                                             .settle = settle,
                                             .offer = offer,
                                             .census = take_census,

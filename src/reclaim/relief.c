@@ -14,14 +14,14 @@
 #define RSS_ROUNDS 32
 /* Slices count as one reclaim, with one purge of the heap, for this long. */
 #define EPISODE (20 * MILLISECOND)
-/* A long survey that has found nothing is not repeated for so long, unless more is wanted. */
+/* A long survey that has found nothing is not repeated for so long, unless things change. */
 #define REST_PER_SURVEY 100
 #define LONGEST_REST (10 * SECOND)
 
 static struct backoff backoff;
 static uint64_t backlog; /* What the thread is still to free, to reach the target. */
 static struct {
-    uint64_t until, wanted;
+    uint64_t until, wanted, holds;
 } fruitless;
 
 void relief_report(purgeable_pressure cause, uint64_t freed, uint64_t shortfall)
@@ -98,6 +98,15 @@ static uint64_t part_for_now(const struct view *view, struct decision decision, 
     return min_u64(decision.wanted, saturating_add(min_u64(over, allocated), release_slice()));
 }
 
+/* The rest ends if a sixteenth more is wanted, or if a sixteenth of the holds have gone. */
+static bool is_resting(uint64_t wanted, uint64_t now)
+{
+    fruitless.wanted = min_u64(fruitless.wanted, wanted);
+    return now < fruitless.until &&
+           wanted - fruitless.wanted <= max_u64(MIB, fruitless.wanted / 16) &&
+           source_holds() >= fruitless.holds - fruitless.holds / 16;
+}
+
 uint64_t relieve(const struct view *view, struct decision decision, uint64_t incoming,
                  uint64_t allocated, uint64_t now)
 {
@@ -109,8 +118,7 @@ uint64_t relieve(const struct view *view, struct decision decision, uint64_t inc
     const bool goes_on = backlog > 0 && now - begun_at < EPISODE;
     begun_at = goes_on ? begun_at : now;
     const bool full_effort = !goes_on && backoff_allows(&backoff, start, now);
-    fruitless.wanted = min_u64(fruitless.wanted, decision.wanted);
-    if (now < fruitless.until && decision.wanted - fruitless.wanted <= MIB)
+    if (is_resting(decision.wanted, now))
         return start;
     uint64_t freed = full_effort ? release_freed_pages(false) : 0;
     uint64_t rss = freed > 0 ? relief_less_deferred(gauge_rss()).total : start;
@@ -125,6 +133,7 @@ uint64_t relieve(const struct view *view, struct decision decision, uint64_t inc
     const bool is_fruitless = exhausted && freed < MIB && time > MILLISECOND;
     fruitless.until = is_fruitless ? now + min_u64(time * REST_PER_SURVEY, LONGEST_REST) : 0;
     fruitless.wanted = saturating_sub(decision.wanted, incoming);
+    fruitless.holds = is_fruitless ? source_holds() : 0;
     if (!exhausted || projected <= policy_threshold(&view->bounds))
         backoff = (struct backoff){0};
     else if (full_effort)

@@ -63,6 +63,14 @@ struct census source_census(void)
     return census;
 }
 
+uint64_t source_holds(void)
+{
+    uint64_t holds = 0;
+    for (size_t i = 0; source_at(i); i++)
+        holds += source_at(i)->holds ? source_at(i)->holds() : 0;
+    return holds;
+}
+
 struct offer_plan source_plan_offer(const struct offer_terms *terms, struct patience *patience)
 {
     if (terms->everything)

@@ -36,7 +36,7 @@ struct offer_plan {
 
 struct offer_plan source_plan_offer(const struct offer_terms *terms, struct patience *patience);
 
-/* `settle`, `deliver` and `fork` may be NULL. */
+/* `holds`, `settle`, `deliver` and `fork` may be NULL. */
 struct reclaim_source {
     /* Shows the tally all that `release` could free. Runs under the reclaim lock. */
     void (*survey)(struct tally *tally);
@@ -46,6 +46,9 @@ struct reclaim_source {
      * is still to free. The rest must have left RSS. Runs under the reclaim lock.
      */
     size_t (*release)(struct cutoff *cutoff);
+
+    /* About how many holds keep its memory from going. It costs far less than a survey. */
+    uint64_t (*holds)(void);
 
     /* Frees what is pending and no longer in use. It waits for nobody, and needs no lock. */
     void (*settle)(void);
@@ -83,6 +86,7 @@ void source_observe(void (*observer)(bool any));
 const struct reclaim_source *source_at(size_t index);
 
 struct census source_census(void);
+uint64_t source_holds(void);
 
 /*
  * Pending bytes have been given up, and stay in RSS until readers or callbacks have finished with

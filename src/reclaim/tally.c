@@ -2,6 +2,8 @@
 
 #include "os/numbers.h"
 
+#define RANKS_A_DOUBLING (UINT64_C(1) << 52)
+#define STAND_IN_DOUBLINGS 4
 #define BUCKET_BITS 11
 /* The first round spans values of 2^-80 to 2^48, in steps of a sixteenth of a doubling. */
 #define FIRST_VALUE 0x1p-80
@@ -45,7 +47,10 @@ bool tally_finish(struct tally *tally, uint64_t wanted, struct cutoff *cutoff)
     cutoff->low = tally->low + ((uint64_t)bucket << tally->shift);
     cutoff->budget = wanted - before;
     if (bucket == TALLY_BUCKETS) {
-        cutoff->high = UINT64_MAX;
+        /* After the first round, items have gone or gained in value. Only their like stand in. */
+        cutoff->high = tally->shift == FIRST_SHIFT
+                           ? UINT64_MAX
+                           : cutoff->low + STAND_IN_DOUBLINGS * RANKS_A_DOUBLING;
         return true;
     }
     cutoff->high = cutoff->low + ((UINT64_C(1) << tally->shift) - 1);

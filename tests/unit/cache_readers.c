@@ -4,6 +4,9 @@
 #include <unistd.h>
 
 #include "cache/cache.h"
+#include "reclaim/lock.h"
+#include "reclaim/look.h"
+#include "reclaim/stamp.h"
 #include "unit/cache_helpers.h"
 
 SUITE(cache_readers);
@@ -146,6 +149,35 @@ Test(cache_readers, pins_of_refs_that_are_gone_are_freed, .init = leave_alone)
     purgeable_cache_destroy(cache);
     cr_assert_lt(pins_count(), 1000);
     cr_assert(pattern_holds(refs[0].data, 8, 0));
+    free(refs);
+}
+
+/* For the reclaimer, no time passes between calls with the same `now`. */
+static void look_at(uint64_t now)
+{
+    const int saved = reclaim_lock();
+    (void)look_and_relieve(look_read(now, 0), 0, now);
+    reclaim_unlock(saved);
+}
+
+Test(cache_readers, reclaimer_stops_resting_when_many_refs_are_released, .init = leave_alone)
+{
+    skip_if_sanitized();
+    const size_t count = 200000;
+    purgeable_ref *const refs = calloc(count, sizeof *refs);
+    purgeable_cache *const cache = purgeable_cache_create("held");
+    put_range(cache, 0, count, 300);
+    for (size_t i = 0; i < count; i++)
+        refs[i] = hold(cache, i);
+    configure_number("rss_threshold", rss_bytes() - 32 * MIB);
+    const uint64_t now = stamp_advance();
+    for (unsigned look = 0; look < 4; look++)
+        look_at(now);
+    cr_assert_eq(purgeable_cache_count(cache), count);
+    for (size_t i = 0; i < count; i++)
+        purgeable_cache_release(&refs[i]);
+    look_at(now);
+    cr_assert_lt(purgeable_cache_count(cache), count);
     free(refs);
 }
 

@@ -237,7 +237,19 @@ Test(cache_stripes, pressure_goes_on_to_another_if_nothing_in_its_own_can_go, .i
     purgeable_cache_release(&ref);
 }
 
-/* A survey passes over a stripe whose writer is stuck, so its cutoff can be far too high. */
+Test(cache_stripes, survey_counts_one_whose_writer_is_stuck, .init = leave_alone)
+{
+    purgeable_cache *const cache = striped_cache();
+    put_range(cache, ENTRIES, ENTRIES + 1, SIZE);
+    static struct tally tally;
+    tally_start(&tally, stamp_advance(), AIM_MEMORY);
+    latch_lock(&cache->stripes.first.storage.latch);
+    cache_source.survey(&tally);
+    latch_unlock(&cache->stripes.first.storage.latch);
+    cr_assert_geq(tally.total, ENTRIES * SIZE);
+}
+
+/* A survey guesses at a stripe whose writer is stuck, so its cutoff can be far too high. */
 Test(cache_stripes, no_more_goes_than_is_wanted_if_the_survey_was_wrong, .init = leave_alone)
 {
     purgeable_cache *const cache = purgeable_cache_create("surveyed");

@@ -288,6 +288,21 @@ size_t pins_count(void)
     return atomic_load(&reader_count) * FIRST_PINS + atomic_load(&block_count) * BLOCK_PINS;
 }
 
+uint64_t pins_estimate_held(void)
+{
+    pthread_mutex_lock(&lock);
+    block_scans++;
+    pthread_mutex_unlock(&lock);
+    uint64_t held = 0;
+    size_t index = 0;
+    for (struct pin_block *block = atomic_load(&blocks); block; block = atomic_load(&block->next))
+        held += atomic_load(&block->pins[index++ % BLOCK_PINS].word) != 0 ? BLOCK_PINS : 0;
+    pthread_mutex_lock(&lock);
+    block_scans--;
+    pthread_mutex_unlock(&lock);
+    return held;
+}
+
 void pins_sum_scores(uint32_t domain_number, uint64_t *hits, uint64_t *misses)
 {
     *hits = *misses = 0;

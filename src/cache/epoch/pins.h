@@ -137,6 +137,9 @@ void pins_scan(void (*visit)(const struct pin *pins, size_t count, void *context
 /* How many pins a scan has to read. */
 size_t pins_count(void);
 
+/* About how many are in use, if that is thousands. It reads one pin of each block. */
+uint64_t pins_estimate_held(void);
+
 void pins_sum_scores(uint32_t domain_number, uint64_t *hits, uint64_t *misses);
 
 void pins_fork(enum fork_phase phase);

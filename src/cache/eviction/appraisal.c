@@ -32,23 +32,35 @@ void appraise(struct writer *writer, const struct pressure *pressure,
 {
     const struct directory *const directory = writer->stripes->directory;
     const size_t stride = atomic_load(&directory->count) / MOST_SAMPLES + 1;
-    size_t unshown = 0;
+    size_t unshown = 0, stuck = 0;
+    bool has_sample = false;
+    double least = reclaim_value(DEFAULT_COST_PER_BYTE, 0);
     for (uint32_t number = directory_next(directory, 0), next; number; number = next) {
         next = directory_next(directory, number);
         const bool is_packed = directory_is_packed(directory, number);
+        if (is_packed && pressure_avoids(pressure, directory_stripe(directory, number))) {
+            stuck++;
+            continue;
+        }
         unshown += is_packed;
-        if (is_packed && next &&
-            (unshown < stride || pressure_avoids(pressure, directory_stripe(directory, number))))
+        if (is_packed && next && unshown < stride)
             continue;
         struct segment *const segment = writer_go_to(writer, number);
         const size_t bytes = segment ? reclaimable_bytes(writer, pressure, segment) : 0;
         if (bytes > 0 && directory_take_touch(directory, segment))
             segment->used_at = max_u64(segment->used_at, pressure->now);
-        if (bytes > 0)
-            show(value_of(segment, pressure->now), bytes * (is_packed ? unshown : 1), context);
+        if (bytes > 0) {
+            const double value = value_of(segment, pressure->now);
+            least = !has_sample || value < least ? value : least;
+            has_sample = true;
+            show(value, bytes * (is_packed ? unshown : 1), context);
+        }
         unshown = is_packed ? 0 : unshown;
         if (writer->own)
             (void)writer_rest(writer);
     }
     writer_end(writer);
+    /* If these were left out, more valuable memory elsewhere would go in their place. */
+    if (stuck > 0)
+        show(least, stuck * SMALL_SEGMENT_BYTES, context);
 }

@@ -137,10 +137,11 @@ void upkeep_regions(struct writer *writer)
         struct segment *const segment = directory_is_packed(writer->stripes->directory, number)
                                             ? NULL
                                             : writer_go_to(writer, number);
-        if (!segment)
+        /* Any other kind may be on offer, and must not be read. */
+        if (!segment || !segment->holds_objects)
             continue;
         EACH_ENTRY (at, segment) {
-            if (segment->holds_objects && is_discarded_region(at.entry))
+            if (is_discarded_region(at.entry))
                 (void)evict_if_discarded(writer, at, PURGEABLE_EVICTED_DISCARDED);
             writer->steps++;
         }

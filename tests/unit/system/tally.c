@@ -89,6 +89,21 @@ Test(tally, equal_values_need_one_round_even_beyond_the_buckets)
     }
 }
 
+Test(tally, items_that_change_between_rounds_are_not_made_up_for_by_far_dearer_ones)
+{
+    static struct tally tally;
+    struct cutoff cutoff;
+    tally_start(&tally, 0, AIM_MEMORY);
+    tally_add(&tally, 1, 100);
+    tally_add(&tally, 1.001, 100);
+    cr_assert(!tally_finish(&tally, 50, &cutoff));
+    tally_add(&tally, 2, 200);
+    tally_add(&tally, 1000, 200);
+    cr_assert(tally_finish(&tally, 50, &cutoff));
+    cr_assert(!cutoff_takes(&cutoff, 1000, 200));
+    cr_assert(cutoff_takes(&cutoff, 2, 200));
+}
+
 Test(tally, nothing_and_everything_can_be_asked_for)
 {
     fill(1e-9);
