@@ -17,6 +17,8 @@
 #include "reclaim/stamp.h"
 #include "reclaim/thread.h"
 
+/* While nobody else wants the lock, a request does this many for each survey. */
+#define SLICES_A_SURVEY 3
 /* The background thread breaks a long offer off this often, to look at memory. */
 #define OFFER_SLICE (20 * MILLISECOND)
 /* The longest sleep while the heap keeps much and RSS has moved in the last second. */
@@ -51,16 +53,18 @@ static size_t release_in_slices(uint64_t wanted, int saved)
     const bool everything = wanted == UNLIMITED;
     const uint64_t goal = everything ? saturating_mul(release_survey(AIM_MEMORY) + MIB, 2) : wanted;
     size_t freed = 0;
-    while (freed < goal) {
-        const uint64_t part = min_u64(everything ? goal : goal - freed, release_slice());
+    for (unsigned slices = 1; freed < goal;) {
+        const uint64_t part = min_u64(everything ? goal : goal - freed, slices * release_slice());
         const size_t released =
             everything ? release_anything(part) : release_least_valuable(part, AIM_MEMORY);
         freed += released;
         if (released < part)
             break;
         reclaim_unlock(saved);
-        if (reclaim_lock_handover() > 0)
-            nap(reclaim_lock_handover());
+        const uint64_t handover = reclaim_lock_handover();
+        if (handover > 0)
+            nap(handover);
+        slices = everything || handover > 0 ? 1 : SLICES_A_SURVEY;
         (void)reclaim_lock();
     }
     return freed;
