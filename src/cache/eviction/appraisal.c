@@ -1,5 +1,7 @@
 #include "cache/eviction/appraisal.h"
 
+#include <math.h>
+
 #define MOST_SAMPLES 512
 
 static size_t reclaimable_bytes(struct writer *writer, const struct pressure *pressure,
@@ -33,8 +35,7 @@ void appraise(struct writer *writer, const struct pressure *pressure,
     const struct directory *const directory = writer->stripes->directory;
     const size_t stride = atomic_load(&directory->count) / MOST_SAMPLES + 1;
     size_t unshown = 0, stuck = 0;
-    bool has_sample = false;
-    double least = reclaim_value(DEFAULT_COST_PER_BYTE, 0);
+    double least = INFINITY;
     for (uint32_t number = directory_next(directory, 0), next; number; number = next) {
         next = directory_next(directory, number);
         const bool is_packed = directory_is_packed(directory, number);
@@ -51,8 +52,7 @@ void appraise(struct writer *writer, const struct pressure *pressure,
             segment->used_at = max_u64(segment->used_at, pressure->now);
         if (bytes > 0) {
             const double value = value_of(segment, pressure->now);
-            least = !has_sample || value < least ? value : least;
-            has_sample = true;
+            least = value < least ? value : least;
             show(value, bytes * (is_packed ? unshown : 1), context);
         }
         unshown = is_packed ? 0 : unshown;
@@ -62,5 +62,6 @@ void appraise(struct writer *writer, const struct pressure *pressure,
     writer_end(writer);
     /* If these were left out, more valuable memory elsewhere would go in their place. */
     if (stuck > 0)
-        show(least, stuck * SMALL_SEGMENT_BYTES, context);
+        show(isinf(least) ? reclaim_value(DEFAULT_COST_PER_BYTE, 0) : least,
+             stuck * SMALL_SEGMENT_BYTES, context);
 }
