@@ -34,13 +34,14 @@ void appraise(struct writer *writer, const struct pressure *pressure,
 {
     const struct directory *const directory = writer->stripes->directory;
     const size_t stride = atomic_load(&directory->count) / MOST_SAMPLES + 1;
-    size_t unshown = 0, stuck = 0;
+    size_t unshown = 0, stuck_bytes = 0;
     double least = INFINITY;
     for (uint32_t number = directory_next(directory, 0), next; number; number = next) {
         next = directory_next(directory, number);
-        const bool is_packed = directory_is_packed(directory, number);
+        const size_t packed_size = directory_packed_size(directory, number);
+        const bool is_packed = packed_size > 0;
         if (is_packed && pressure_avoids(pressure, directory_stripe(directory, number))) {
-            stuck++;
+            stuck_bytes += packed_size;
             continue;
         }
         unshown += is_packed;
@@ -61,7 +62,6 @@ void appraise(struct writer *writer, const struct pressure *pressure,
     }
     writer_end(writer);
     /* If these were left out, more valuable memory elsewhere would go in their place. */
-    if (stuck > 0)
-        show(isinf(least) ? reclaim_value(DEFAULT_COST_PER_BYTE, 0) : least,
-             stuck * SMALL_SEGMENT_BYTES, context);
+    if (stuck_bytes > 0)
+        show(isinf(least) ? reclaim_value(DEFAULT_COST_PER_BYTE, 0) : least, stuck_bytes, context);
 }

@@ -68,6 +68,13 @@ static inline bool directory_is_packed(const struct directory *directory, uint32
     return atomic_load(directory_word(directory, number)) & WORD_PACKED;
 }
 
+/* The size of a segment that has packed values, or 0 for any other. It needs no lock. */
+static inline size_t directory_packed_size(const struct directory *directory, uint32_t number)
+{
+    const uintptr_t word = atomic_load(directory_word(directory, number));
+    return word & WORD_PACKED ? (size_t)1 << (OFFSET_BITS + (word & WORD_SHIFT)) : 0;
+}
+
 /* It may have changed by the time that the stripe is locked. */
 static inline unsigned directory_stripe(const struct directory *directory, uint32_t number)
 {
