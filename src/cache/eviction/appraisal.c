@@ -29,39 +29,58 @@ static double value_of(const struct segment *segment, uint64_t now)
     return reclaim_value(segment->filled > 0 ? segment->effort / segment->filled : 0, age);
 }
 
+struct appraisal {
+    struct writer *writer;
+    const struct pressure *pressure;
+    void (*show)(double value, size_t bytes, void *context);
+    void *context;
+    double least; /* Of the values that have been shown. */
+};
+
+/* Shows one segment, which stands for `count`. */
+static void sample(struct appraisal *appraisal, uint32_t number, size_t count)
+{
+    struct writer *const writer = appraisal->writer;
+    const uint64_t now = appraisal->pressure->now;
+    struct segment *const segment = writer_go_to(writer, number);
+    const size_t bytes = segment ? reclaimable_bytes(writer, appraisal->pressure, segment) : 0;
+    if (bytes > 0) {
+        if (directory_take_touch(writer->stripes->directory, segment))
+            segment->used_at = max_u64(segment->used_at, now);
+        const double value = value_of(segment, now);
+        appraisal->least = value < appraisal->least ? value : appraisal->least;
+        appraisal->show(value, bytes * count, appraisal->context);
+    }
+    if (writer->own)
+        (void)writer_rest(writer);
+}
+
 void appraise(struct writer *writer, const struct pressure *pressure,
               void (*show)(double value, size_t bytes, void *context), void *context)
 {
     const struct directory *const directory = writer->stripes->directory;
     const size_t stride = atomic_load(&directory->count) / MOST_SAMPLES + 1;
+    struct appraisal appraisal = {writer, pressure, show, context, INFINITY};
     size_t unshown = 0, stuck_bytes = 0;
-    double least = INFINITY;
-    for (uint32_t number = directory_next(directory, 0), next; number; number = next) {
-        next = directory_next(directory, number);
+    uint32_t last_unshown = 0;
+    for (uint32_t number = 0; (number = directory_next(directory, number));) {
         const size_t packed_size = directory_packed_size(directory, number);
-        const bool is_packed = packed_size > 0;
-        if (is_packed && pressure_avoids(pressure, directory_stripe(directory, number))) {
+        if (packed_size == 0) {
+            sample(&appraisal, number, 1);
+        } else if (pressure_avoids(pressure, directory_stripe(directory, number))) {
             stuck_bytes += packed_size;
-            continue;
+        } else if (++unshown < stride) {
+            last_unshown = number;
+        } else {
+            sample(&appraisal, number, unshown);
+            unshown = 0;
         }
-        unshown += is_packed;
-        if (is_packed && next && unshown < stride)
-            continue;
-        struct segment *const segment = writer_go_to(writer, number);
-        const size_t bytes = segment ? reclaimable_bytes(writer, pressure, segment) : 0;
-        if (bytes > 0 && directory_take_touch(directory, segment))
-            segment->used_at = max_u64(segment->used_at, pressure->now);
-        if (bytes > 0) {
-            const double value = value_of(segment, pressure->now);
-            least = value < least ? value : least;
-            show(value, bytes * (is_packed ? unshown : 1), context);
-        }
-        unshown = is_packed ? 0 : unshown;
-        if (writer->own)
-            (void)writer_rest(writer);
     }
+    if (unshown > 0)
+        sample(&appraisal, last_unshown, unshown);
     writer_end(writer);
     /* If these were left out, more valuable memory elsewhere would go in their place. */
     if (stuck_bytes > 0)
-        show(isinf(least) ? reclaim_value(DEFAULT_COST_PER_BYTE, 0) : least, stuck_bytes, context);
+        show(isinf(appraisal.least) ? reclaim_value(DEFAULT_COST_PER_BYTE, 0) : appraisal.least,
+             stuck_bytes, context);
 }

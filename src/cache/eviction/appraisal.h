@@ -6,8 +6,9 @@
 
 /*
  * Calls `show` for the segments, perhaps under a stripe's lock. Of many that are alike, it shows a
- * sample, each with the bytes of those that it stands for. Those of a stuck stripe are not waited
- * for, and count as the least valuable of the rest. The writer holds no stripe, before or after.
+ * sample, each with the bytes of those that it stands for. Packed values in a stuck stripe are
+ * not waited for, and count as the least valuable of the rest. The writer holds no stripe, before
+ * or after.
  */
 void appraise(struct writer *writer, const struct pressure *pressure,
               void (*show)(double value, size_t bytes, void *context), void *context);
