@@ -250,21 +250,17 @@ static struct pin_block *_Atomic *free_unused_blocks(struct pin_block *_Atomic *
     return link;
 }
 
-static void scan_blocks(void (*visit)(const struct pin *pins, size_t count, void *context),
-                        void *context)
+/* Returns the first block. None is freed until the scan has ended. */
+static struct pin_block *begin_block_scan(void)
 {
     pthread_mutex_lock(&lock);
     block_scans++;
     pthread_mutex_unlock(&lock);
-    size_t unused = 0;
-    for (struct pin_block *block = atomic_load(&blocks); block; block = atomic_load(&block->next)) {
-        if (count_free(block->pins, BLOCK_PINS) < BLOCK_PINS)
-            visit(block->pins, BLOCK_PINS, context);
-        else
-            unused++;
-    }
-    /* Each thread may have borrowed one, and a few are worth keeping. */
-    const bool prune = unused > atomic_load(&reader_count) + atomic_load(&block_count) / 4;
+    return atomic_load(&blocks);
+}
+
+static void end_block_scan(bool prune)
+{
     pthread_mutex_lock(&lock);
     for (struct pin_block *_Atomic *link = &blocks; prune && link && block_scans == 1;) {
         link = free_unused_blocks(link);
@@ -273,6 +269,20 @@ static void scan_blocks(void (*visit)(const struct pin *pins, size_t count, void
     }
     block_scans--;
     pthread_mutex_unlock(&lock);
+}
+
+static void scan_blocks(void (*visit)(const struct pin *pins, size_t count, void *context),
+                        void *context)
+{
+    size_t unused = 0;
+    for (struct pin_block *block = begin_block_scan(); block; block = atomic_load(&block->next)) {
+        if (count_free(block->pins, BLOCK_PINS) < BLOCK_PINS)
+            visit(block->pins, BLOCK_PINS, context);
+        else
+            unused++;
+    }
+    /* Each thread may have borrowed one, and a few are worth keeping. */
+    end_block_scan(unused > atomic_load(&reader_count) + atomic_load(&block_count) / 4);
 }
 
 void pins_scan(void (*visit)(const struct pin *pins, size_t count, void *context), void *context)
@@ -290,16 +300,11 @@ size_t pins_count(void)
 
 uint64_t pins_estimate_held(void)
 {
-    pthread_mutex_lock(&lock);
-    block_scans++;
-    pthread_mutex_unlock(&lock);
     uint64_t held = 0;
     size_t index = 0;
-    for (struct pin_block *block = atomic_load(&blocks); block; block = atomic_load(&block->next))
+    for (struct pin_block *block = begin_block_scan(); block; block = atomic_load(&block->next))
         held += atomic_load(&block->pins[index++ % BLOCK_PINS].word) != 0 ? BLOCK_PINS : 0;
-    pthread_mutex_lock(&lock);
-    block_scans--;
-    pthread_mutex_unlock(&lock);
+    end_block_scan(false);
     return held;
 }
 
