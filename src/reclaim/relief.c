@@ -17,11 +17,14 @@
 /* A long survey that has found nothing is not repeated for so long, unless things change. */
 #define REST_PER_SURVEY 100
 #define LONGEST_REST (10 * SECOND)
+/* Counts of the holds earn a rest at the same rate, but may owe this much of it. */
+#define REST_OWED (100 * MILLISECOND)
 
 static struct backoff backoff;
 static uint64_t backlog; /* What the thread is still to free, to reach the target. */
 static struct {
     uint64_t until, wanted, holds;
+    uint64_t counts_paid_at; /* When the counts of holds so far will have had their rest. */
 } fruitless;
 
 void relief_report(purgeable_pressure cause, uint64_t freed, uint64_t shortfall)
@@ -98,13 +101,25 @@ static uint64_t part_for_now(const struct view *view, struct decision decision, 
     return min_u64(decision.wanted, saturating_add(min_u64(over, allocated), release_slice()));
 }
 
+/* With very many holds a count costs several looks, and a look may come every 256 KiB. */
+static bool holds_have_gone(uint64_t now)
+{
+    if (fruitless.holds == 0 || fruitless.counts_paid_at > now + REST_OWED)
+        return false;
+    const uint64_t start = clock_of_thread();
+    const uint64_t holds = source_holds();
+    fruitless.counts_paid_at =
+        max_u64(fruitless.counts_paid_at, now) + (clock_of_thread() - start) * REST_PER_SURVEY;
+    return holds < fruitless.holds - fruitless.holds / 16;
+}
+
 /* The rest ends if a sixteenth more is wanted, or if a sixteenth of the holds have gone. */
 static bool is_resting(uint64_t wanted, uint64_t now)
 {
     fruitless.wanted = min_u64(fruitless.wanted, wanted);
     return now < fruitless.until &&
            wanted - fruitless.wanted <= max_u64(MIB, fruitless.wanted / 16) &&
-           source_holds() >= fruitless.holds - fruitless.holds / 16;
+           !holds_have_gone(now);
 }
 
 uint64_t relieve(const struct view *view, struct decision decision, uint64_t incoming,
@@ -134,6 +149,7 @@ uint64_t relieve(const struct view *view, struct decision decision, uint64_t inc
     fruitless.until = is_fruitless ? now + min_u64(time * REST_PER_SURVEY, LONGEST_REST) : 0;
     fruitless.wanted = saturating_sub(decision.wanted, incoming);
     fruitless.holds = is_fruitless ? source_holds() : 0;
+    fruitless.counts_paid_at = 0;
     if (!exhausted || projected <= policy_threshold(&view->bounds))
         backoff = (struct backoff){0};
     else if (full_effort)
