@@ -140,13 +140,9 @@ static void deliver_one(struct delivery *delivery)
 static void end_delivery(struct delivery *delivery)
 {
     finish_notice(delivery);
-    struct stripe *const stripe = delivery->writer.own;
-    const bool due = stripe_should_collect(&delivery->cache->stripes, stripe);
-    if (notices_waiting(&stripe->storage) > 0)
+    if (notices_waiting(&delivery->writer.own->storage) > 0)
         callbacks_request();
-    writer_end(&delivery->writer);
-    if (due)
-        stripe_collect_now(&delivery->cache->stripes, stripe);
+    writer_end_and_collect(&delivery->writer);
     deliveries = delivery->outer;
     restore_cancellation(&delivery->cancel_state);
 }

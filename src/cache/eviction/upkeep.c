@@ -38,22 +38,13 @@ static bool step(struct writer *writer, bool shrinks)
     return (shrinks && shrink_next(writer)) | sweeps | (compacted == OUTCOME_DONE);
 }
 
-static void end_and_collect(struct writer *writer)
-{
-    struct stripe *const own = writer->own;
-    const bool due = stripe_should_collect(writer->stripes, own);
-    writer_end(writer);
-    if (due)
-        stripe_collect_now(writer->stripes, own);
-}
-
 void upkeep_step(struct writer *writer, unsigned stripe)
 {
     writer_switch(writer, stripe);
     const bool more =
         step(writer, index_is_oversized(writer->stripes->index, stripe_total(writer->own)));
     writer->own->storage.has_deferred_work = more;
-    end_and_collect(writer);
+    writer_end_and_collect(writer);
 }
 
 /* Brings the replicas up to date, and has the first stripe take over those that are to spare. */
@@ -88,7 +79,7 @@ void upkeep_all(struct writer *writer, uint64_t deadline)
                                     (entries == 0 && atomic_load(&index->bytes) > 0));
             shards_left -= shrinks;
             more = step(writer, shrinks) || shrinks;
-            end_and_collect(writer);
+            writer_end_and_collect(writer);
             if (deadline != NEVER && clock_now() >= deadline)
                 return;
         }

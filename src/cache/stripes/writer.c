@@ -86,6 +86,15 @@ void writer_end(struct writer *writer)
     writer->spare = NULL;
 }
 
+void writer_end_and_collect(struct writer *writer)
+{
+    struct stripe *const own = writer->own;
+    const bool due = stripe_should_collect(writer->stripes, own);
+    writer_end(writer);
+    if (due)
+        stripe_collect_now(writer->stripes, own);
+}
+
 static bool has_made_room(const struct writer *writer, enum quota_name name)
 {
     return writer->own->leases[name] > 0 && atomic_load(&writer->stripes->quotas[name].is_tight);

@@ -63,6 +63,9 @@ void writer_switch(struct writer *writer, unsigned stripe);
 /* Lets go of everything. It may begin again. */
 void writer_end(struct writer *writer);
 
+/* The same for one that holds a stripe, in which it then collects if enough is retired. */
+void writer_end_and_collect(struct writer *writer);
+
 /* Counts a step of a long job, and now and then pauses for others' sake. Returns whether it did. */
 bool writer_rest(struct writer *writer);
 
