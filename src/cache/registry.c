@@ -62,10 +62,8 @@ void registry_close(purgeable_cache *cache)
 static void free_if_unused(purgeable_cache *cache)
 {
     bool unused = cache->registration.abandoned && cache->registration.visitors == 0;
-    for (unsigned i = 0; unused && i < stripes_count(&cache->stripes); i++) {
-        const struct stripe *const stripe = cache->stripes.all[i];
-        unused = stripe->storage.limbo_length == 0 && !stripe->retired_tables.newest;
-    }
+    for (unsigned i = 0; unused && i < stripes_count(&cache->stripes); i++)
+        unused = !stripe_has_retired(cache->stripes.all[i]);
     if (!unused)
         return;
     TAILQ_REMOVE(&caches, cache, registration.link);

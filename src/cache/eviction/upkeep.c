@@ -144,7 +144,7 @@ void upkeep_regions(struct writer *writer)
 static bool has_anything_retired(struct stripe *stripe)
 {
     latch_lock(&stripe->storage.latch);
-    const bool any = stripe->storage.limbo_length > 0 || stripe->retired_tables.newest;
+    const bool any = stripe_has_retired(stripe);
     latch_unlock(&stripe->storage.latch);
     return any;
 }

@@ -134,6 +134,12 @@ static inline size_t stripe_total(const struct stripe *stripe)
 /* Under its lock: shares what its replica has learnt. Unless it will `wait`, it may not. */
 void stripe_merge(struct stripes *stripes, struct stripe *stripe, bool wait);
 
+/* Under its lock: whether a collection has anything to look at. */
+static inline bool stripe_has_retired(const struct stripe *stripe)
+{
+    return stripe->storage.limbo_length > 0 || stripe->retired_tables.newest;
+}
+
 /* Under its lock: whether enough is retired to pay for a scan of the pins. */
 bool stripe_should_collect(const struct stripes *stripes, const struct stripe *stripe);
 
