@@ -7,6 +7,7 @@
 #include "base/log.h"
 #include "heap/meta.h"
 #include "os/clock.h"
+#include "os/latch.h"
 #include "reclaim/source.h"
 #include "reclaim/thread.h"
 
@@ -206,9 +207,8 @@ void callbacks_complete(void)
 static void stop_at_exit(void)
 {
     atomic_store(&exiting, true);
-    const struct timespec pause = clock_timespec(MILLISECOND);
     for (int i = 0; i < 250 && atomic_load(&delivering_threads) > (delivering ? 1U : 0U); i++)
-        nanosleep(&pause, NULL);
+        nap(MILLISECOND);
 }
 
 void callbacks_expect(void)

@@ -36,10 +36,7 @@ int reclaim_lock(void)
 bool reclaim_lock_from_malloc(int *saved)
 {
     *saved = errno;
-    struct timespec now;
-    clock_gettime(CLOCK_REALTIME, &now);
-    const struct timespec deadline =
-        clock_timespec((uint64_t)now.tv_sec * SECOND + (uint64_t)now.tv_nsec + 250 * MILLISECOND);
+    const struct timespec deadline = clock_timespec(clock_read(CLOCK_REALTIME) + 250 * MILLISECOND);
     library_depth++;
     atomic_fetch_add(&contenders, 1);
     const bool entered = pthread_mutex_timedlock(&lock, &deadline) == 0;

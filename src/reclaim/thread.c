@@ -12,6 +12,7 @@
 #include "heap/heap.h"
 #include "os/capabilities.h"
 #include "os/clock.h"
+#include "os/latch.h"
 #include "os/numbers.h"
 #include "os/process.h"
 #include "os/schedule.h"
@@ -98,9 +99,8 @@ static void wait_until_stopped(struct presence *presence, uint64_t deadline)
     while (!wanted() && atomic_load(&presence->runs) && clock_now() < deadline)
         futex_wait_for(&presence->runs, 1, 100 * MILLISECOND);
     pid_t leaver = atomic_load(&presence->leaver);
-    const struct timespec pause = clock_timespec(100 * MICROSECOND);
     for (int i = 0; i < 10000 && leaver && tgkill(getpid(), leaver, 0) == 0; i++)
-        nanosleep(&pause, NULL);
+        nap(100 * MICROSECOND);
     /* Its id may be given to a thread of the program's. */
     (void)atomic_compare_exchange_strong(&presence->leaver, &leaver, 0);
 }

@@ -9,6 +9,7 @@
 #include "base/environment.h"
 #include "base/log.h"
 #include "os/clock.h"
+#include "os/latch.h"
 #include "os/numbers.h"
 #include "os/pressure.h"
 #include "reclaim/reclaim.h"
@@ -130,7 +131,7 @@ static void wait_and_serve(struct watcher *watcher, uint64_t sleep)
     const struct timespec timeout = clock_timespec(sleep);
     if (ppoll(watcher->waits, WAIT_COUNT, &timeout, NULL) < 0) {
         /* A low RLIMIT_NOFILE refuses the array itself. */
-        nanosleep(&timeout, NULL);
+        nap(sleep);
         return;
     }
 
@@ -173,10 +174,8 @@ static void run_isolated(void)
 static void run_shared(void)
 {
     log_line(LOG_INFO, "the thread cannot have descriptors of its own: polling alone");
-    while (threads_keep_watching()) {
-        const struct timespec pause = clock_timespec(min_u64(reclaim_poll(), UNWAKEABLE_SLEEP));
-        nanosleep(&pause, NULL);
-    }
+    while (threads_keep_watching())
+        nap(min_u64(reclaim_poll(), UNWAKEABLE_SLEEP));
 }
 
 void watcher_run(void)
