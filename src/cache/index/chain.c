@@ -14,7 +14,8 @@ static bool lock_home(const struct chain *chain, const struct index *index, unsi
     return true;
 }
 
-void chain_extend(struct chain *chain, uint32_t bucket)
+/* Locks the buckets up to this one too. */
+static void chain_extend(struct chain *chain, uint32_t bucket)
 {
     for (; chain->last < bucket; chain->last++) {
         for (unsigned attempt = 0; !bucket_try_lock(bucket_lock(chain->table, chain->last + 1));

@@ -61,9 +61,6 @@ static inline bool chain_lock(struct chain *chain, const struct index *index, ui
            chain_lock_slowly(chain, index, hash);
 }
 
-/* Locks the buckets up to this one too. */
-void chain_extend(struct chain *chain, uint32_t bucket);
-
 /* Locks every bucket. Fails if the shard no longer has that table. */
 bool chain_lock_table(struct chain *chain, const struct index *index, unsigned shard,
                       struct table table);
