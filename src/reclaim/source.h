@@ -4,7 +4,7 @@
  *
  * No operation but `deliver` may run a user's callback, or call reclaim_admit or
  * reclaim_after_failure. Any of them may run on a thread that has none of the program's
- * descriptors, and `survey` and `release` may run inside the program's call to malloc.
+ * descriptors, and all but `deliver` and `fork` may run inside the program's call to malloc.
  */
 #ifndef RECLAIM_SOURCE_H
 #define RECLAIM_SOURCE_H
@@ -61,7 +61,7 @@ struct reclaim_source {
      */
     size_t (*offer)(const struct offer_terms *terms);
 
-    /* Adds this source's bytes. Runs under no lock. */
+    /* Adds this source's bytes. Runs under no lock, or under the reclaim lock to estimate RSS. */
     void (*census)(struct census *census);
 
     /*

@@ -131,7 +131,7 @@ static inline void pin_free(struct pin *pin)
     atomic_store_explicit(&pin->word, 0, memory_order_release);
 }
 
-/* Shows `visit` every thread's pins, a run at a time, and frees those that are long unused. */
+/* Shows `visit` every thread's pins, a run at a time. If many blocks are unused, it frees them. */
 void pins_scan(void (*visit)(const struct pin *pins, size_t count, void *context), void *context);
 
 /* How many pins a scan has to read. */

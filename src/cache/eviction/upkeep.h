@@ -14,7 +14,8 @@ void upkeep_step(struct writer *writer, unsigned stripe);
  * out the stripes that are stuck. */
 void upkeep_all(struct writer *writer, uint64_t deadline);
 
-/* Some of the evictions that a lowered limit calls for. Returns whether more are needed. */
+/* Some of the evictions that a lowered limit calls for. Returns whether more are needed. For this
+ * one, the writer may hold a stripe before. */
 bool upkeep_limits(struct writer *writer);
 
 /* Removes the regions that have been discarded. */

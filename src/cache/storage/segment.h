@@ -65,12 +65,11 @@ typedef uint64_t page_set;
  * the pages between them are dropped once the head has reached the tail.
  */
 struct survivors {
-    uint32_t first; /* No entry before this offset is live. */
-    uint32_t
-        linked_below; /* An entry before this offset is followed by the one that it links to. */
-    uint32_t last;    /* In this pass of the head. */
-    uint32_t stamp;   /* The last one's. */
-    page_set pages;   /* 0 if this pass has had none. */
+    uint32_t first;        /* No entry before this offset is live. */
+    uint32_t linked_below; /* An entry before this offset links to the next. */
+    uint32_t last;         /* In this pass of the head. */
+    uint32_t stamp;        /* The last one's. */
+    page_set pages;        /* 0 if this pass has had none. */
 };
 
 struct segment {

@@ -13,8 +13,7 @@
  * has a list. That of SINGLE segments also has the others that have moved as a whole.
  */
 struct queue {
-    struct segment
-        *open[SEGMENT_SINGLE]; /* The last of its kind, if it may still be appended to. */
+    struct segment *open[SEGMENT_SINGLE]; /* The last of each kind, if it may be appended to. */
     struct segment_list lists[SEGMENT_KINDS];
 };
 
