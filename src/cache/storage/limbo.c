@@ -132,7 +132,8 @@ static bool review(struct storage *storage, struct segment *segment, struct coll
         collection->queued_pinned += segment_bytes(segment, pinned & segment->wanted);
     }
     drop(storage, segment, segment->resident & ~segment->wanted & ~pinned);
-    if (segment->state == SEGMENT_QUEUED && segment->resident == segment->wanted && !pinned)
+    if (segment->state == SEGMENT_QUEUED && segment->resident == segment->wanted && !pinned &&
+        segment->pending == 0)
         leave(storage, segment);
     return false;
 }
