@@ -315,6 +315,7 @@ static void repair(purgeable_cache *cache)
     writer_end(&writer);
     while (upkeep_limits(&writer)) {
     }
+    request_delivery(&writer);
 }
 
 static void on_fork(enum fork_phase phase)
