@@ -146,7 +146,7 @@ static void release_cache(purgeable_cache *cache, void *context)
     struct release *const release = context;
     struct cutoff *const cutoff = release->cutoff;
     struct writer writer = reclaimers_writer(cache);
-    if (!has_nothing_for(cache, cutoff->aim)) {
+    if (release->unassigned > 0 && !has_nothing_for(cache, cutoff->aim)) {
         struct hazards hazards;
         struct pressure pressure = {.hazards = &hazards,
                                     .aim = cutoff->aim,
