@@ -7,13 +7,11 @@
 #include <dlfcn.h>
 #include <errno.h>
 #include <gnu/lib-names.h>
-#include <link.h>
 #include <pthread.h>
 #include <stdbool.h>
 #include <string.h>
-#include <sys/mman.h>
-#include <unistd.h>
 
+#include "os/elf.h"
 #include "os/numbers.h"
 #include "preload/new.h"
 #include "preload/symbols.h"
@@ -28,113 +26,30 @@ static const char *const allocation_functions[] = {
     "__libc_valloc", "__libc_pvalloc", "__libc_memalign", "__libc_reallocarray",
 };
 
-struct library {
-    uintptr_t base;
-    ElfW(Sym) * symbols;
-    const char *names;
-    const uint32_t *hash_table; /* GNU's. */
-    int protection;             /* Of the segment that holds the symbols. */
-};
-
 struct libraries {
-    struct library libc, shim;
+    struct elf_object libc, shim;
 };
-
-static bool segment_holds(const struct dl_phdr_info *info, const ElfW(Phdr) * segment,
-                          const void *address)
-{
-    return segment->p_type == PT_LOAD &&
-           (uintptr_t)address - (info->dlpi_addr + segment->p_vaddr) < segment->p_memsz;
-}
-
-static const ElfW(Phdr) * segment_of(const struct dl_phdr_info *info, const void *address)
-{
-    for (size_t i = 0; i < info->dlpi_phnum; i++) {
-        if (segment_holds(info, &info->dlpi_phdr[i], address))
-            return &info->dlpi_phdr[i];
-    }
-    return NULL;
-}
-
-static void read_dynamic_section(struct library *library, const ElfW(Dyn) * entry)
-{
-    for (; entry->d_tag != DT_NULL; entry++) {
-        /* On most processors the loader has made these addresses absolute. */
-        const uintptr_t value = entry->d_un.d_ptr;
-        void *const address = (void *)(value < library->base ? library->base + value : value);
-        if (entry->d_tag == DT_SYMTAB)
-            library->symbols = address;
-        else if (entry->d_tag == DT_STRTAB)
-            library->names = address;
-        else if (entry->d_tag == DT_GNU_HASH)
-            library->hash_table = address;
-    }
-}
 
 static int note_library(struct dl_phdr_info *info, size_t size, void *context)
 {
     (void)size;
     struct libraries *const libraries = context;
-    const char *const slash = strrchr(info->dlpi_name, '/');
-    struct library *library = &libraries->shim;
-    if (slash && strcmp(slash + 1, LIBC_SO) == 0)
-        library = &libraries->libc;
-    else if (!segment_of(info, allocation_functions))
-        return 0;
-
-    library->base = info->dlpi_addr;
-    for (size_t i = 0; i < info->dlpi_phnum; i++) {
-        if (info->dlpi_phdr[i].p_type == PT_DYNAMIC)
-            read_dynamic_section(library, (void *)(info->dlpi_addr + info->dlpi_phdr[i].p_vaddr));
-    }
-    const ElfW(Phdr) *const segment = segment_of(info, library->symbols);
-    if (segment)
-        library->protection = PROT_READ | (segment->p_flags & PF_W ? PROT_WRITE : 0) |
-                              (segment->p_flags & PF_X ? PROT_EXEC : 0);
+    const struct elf_object object = elf_read(info);
+    if (strcmp(object.soname, LIBC_SO) == 0)
+        libraries->libc = object;
+    else if (elf_holds(&object, allocation_functions))
+        libraries->shim = object;
     return 0;
-}
-
-/* The next symbol of that name that the library defines, `after` another or else the first. */
-static ElfW(Sym) *
-    next_definition(const struct library *library, const char *name, const ElfW(Sym) * after)
-{
-    uint32_t hash = 5381;
-    for (const char *letter = name; *letter; letter++)
-        hash = hash * 33 + (unsigned char)*letter;
-    const uint32_t bucket_count = library->hash_table[0], first_hashed = library->hash_table[1];
-    const uint32_t *const buckets =
-        library->hash_table + 4 + library->hash_table[2] * (sizeof(ElfW(Addr)) / sizeof(uint32_t));
-    const uint32_t *const chains = buckets + bucket_count;
-    for (uint32_t index = buckets[hash % bucket_count]; index >= first_hashed; index++) {
-        ElfW(Sym) *const symbol = &library->symbols[index];
-        if ((!after || symbol > after) && symbol->st_shndx != SHN_UNDEF &&
-            strcmp(library->names + symbol->st_name, name) == 0)
-            return symbol;
-        if (chains[index - first_hashed] & 1)
-            break;
-    }
-    return NULL;
-}
-
-static bool rewrite(const struct library *libc, ElfW(Sym) * symbol, uintptr_t address)
-{
-    const size_t page = (size_t)getpagesize();
-    void *const start = (void *)((uintptr_t)&symbol->st_value & ~(page - 1));
-    if (mprotect(start, page, libc->protection | PROT_WRITE) != 0)
-        return false;
-    symbol->st_value = address - libc->base;
-    (void)mprotect(start, page, libc->protection);
-    return true;
 }
 
 /* With `only` set, it leaves alone a definition that is not at that address. */
 static bool redirect_name(const struct libraries *libraries, const char *name, const void *only)
 {
-    const struct library *const libc = &libraries->libc, *const shim = &libraries->shim;
-    const ElfW(Sym) *const ours = next_definition(shim, name, NULL);
-    for (ElfW(Sym) *theirs = NULL; ours && (theirs = next_definition(libc, name, theirs));) {
+    const struct elf_object *const libc = &libraries->libc, *const shim = &libraries->shim;
+    const elf_symbol *const ours = elf_next_definition(shim, name, NULL);
+    for (elf_symbol *theirs = NULL; ours && (theirs = elf_next_definition(libc, name, theirs));) {
         if ((!only || libc->base + theirs->st_value == (uintptr_t)only) &&
-            !rewrite(libc, theirs, shim->base + ours->st_value))
+            !elf_redirect(libc, theirs, shim->base + ours->st_value))
             return false;
     }
     return true;
@@ -146,8 +61,7 @@ static void redirect(void)
 {
     struct libraries libraries = {0};
     (void)dl_iterate_phdr(note_library, &libraries);
-    redirected =
-        libraries.libc.hash_table && libraries.libc.protection && libraries.shim.hash_table;
+    redirected = libraries.libc.symbols && libraries.shim.symbols;
     for (size_t i = 0; redirected && i < COUNT_OF(allocation_functions); i++)
         redirected = redirect_name(&libraries, allocation_functions[i], NULL);
     /* Another library between the shim and libc might find its next one to be the shim, for good.
