@@ -121,6 +121,7 @@ libcore_la_SOURCES = \
 	src/cache/report.c src/cache/report.h \
 	src/cache/source.c src/cache/source.h \
 	src/control/control.c src/control/control.h \
+	src/control/decompress.c src/control/decompress.h \
 	src/control/shim.c src/control/shim.h \
 	src/startup/lifecycle.c
 
@@ -131,6 +132,7 @@ libpurgeable_la_LDFLAGS = $(library_ldflags) -version-info 1:0:0 \
 EXTRA_libpurgeable_la_DEPENDENCIES = src/purgeable.map
 
 include src/preload/local.am
+include src/decompress/local.am
 
 EXTRA_DIST = README.md docs scripts src/purgeable.map src/purgeable-preload.map \
 	.ci .clang-format .clang-tidy

@@ -39,7 +39,7 @@ PKG_CHECK_MODULES([CRITERION], [criterion], [have_criterion=yes], [have_criterio
     AC_MSG_NOTICE([the unit tests need Criterion: install libcriterion-dev])])
 AM_CONDITIONAL([HAVE_CRITERION], [test "$have_criterion" = yes])
 PKG_CHECK_MODULES([ZLIB], [zlib], [have_zlib=yes], [have_zlib=no
-    AC_MSG_NOTICE([the demo needs zlib: install zlib1g-dev])])
+    AC_MSG_WARN([libpurgeable-decompress.so and the demo are left out: install zlib1g-dev])])
 AM_CONDITIONAL([HAVE_ZLIB], [test "$have_zlib" = yes])
 
 # Outside the loader's own directories, a program must be told where the library is.

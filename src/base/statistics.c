@@ -33,6 +33,10 @@ static const struct statistic_info table[STAT_COUNT] = {
     [COUNTED(REBUILDS)] = {"rebuilds", "Regions rebuilt"},
     [COUNTED(FAILED_LOCKS)] = {"failed_locks", "Locks that found the content gone"},
     [COUNTED(MISUSES)] = {"misuses", "Mistaken calls and bad settings"},
+    [COUNTED(DECOMPRESSIONS_SAVED)] = {"decompressions_saved",
+                                       "Decompressions that the cache answered"},
+    [COUNTED(DECOMPRESSION_SAVED_NS)] = {"decompression_saved_ns",
+                                         "The time that this saved, in nanoseconds"},
 };
 
 static const struct statistic_info cache_table[CACHE_STAT_COUNT] = {

@@ -144,7 +144,8 @@ static int run_builder(struct call *call, purgeable_builder *builder, void *cont
         log_misuse("purgeable_cache_get_or_build", EINVAL, "the builder reserved no memory");
         return EINVAL;
     }
-    store(call, policy_logarithm(saturating_sub(clock_now() - start, build->overhead)), ref);
+    const uint64_t measured = saturating_sub(clock_now() - start, build->overhead);
+    store(call, policy_logarithm(build->stated_time ? build->stated_time : measured), ref);
     return 0;
 }
 

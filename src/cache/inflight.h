@@ -40,8 +40,9 @@ struct purgeable_build {
     purgeable_cache *cache;
     const void *key;
     size_t key_size;
-    bool has_announced; /* See struct writer. */
-    uint64_t overhead;  /* Time spent in reserve, which is no part of the value's cost. */
+    bool has_announced;   /* See struct writer. */
+    uint64_t overhead;    /* Time spent in reserve, which is no part of the value's cost. */
+    uint64_t stated_time; /* Unless 0, it takes the place of the builder's run time. */
 };
 
 struct inflight_bucket {

@@ -32,7 +32,7 @@ static _Atomic uint32_t rounds_begun, rounds_ended; /* Of delivery by the source
 static _Atomic uint64_t progress;
 static atomic_uint delivering_threads;
 static atomic_bool exiting;
-static THREAD_LOCAL bool delivering;
+static THREAD_LOCAL bool delivering, held_back;
 
 static pthread_mutex_t lock = PTHREAD_MUTEX_INITIALIZER;
 static TAILQ_HEAD(, listener) listeners = TAILQ_HEAD_INITIALIZER(listeners);
@@ -160,7 +160,7 @@ static bool is_left_to_messenger(void)
 
 void callbacks_deliver(void)
 {
-    if (!callbacks_are_waiting() || delivering)
+    if (!callbacks_are_waiting() || delivering || held_back)
         return;
     const int saved = errno;
     const bool for_sources = !is_left_to_messenger();
@@ -169,6 +169,18 @@ void callbacks_deliver(void)
     if (for_sources || atomic_load(&listeners_wait))
         deliver(for_sources);
     errno = saved;
+}
+
+bool callbacks_hold_back(void)
+{
+    const bool was_free = !held_back;
+    held_back = true;
+    return was_free;
+}
+
+void callbacks_resume(void)
+{
+    held_back = false;
 }
 
 void callbacks_note_progress(void)

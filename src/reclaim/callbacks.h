@@ -29,6 +29,10 @@ void callbacks_deliver(void);
 /* The same, and waits for the messenger for as long as that gets on. */
 void callbacks_complete(void);
 
+/* Keeps callbacks off this thread until it resumes. Fails if they are held back already. */
+bool callbacks_hold_back(void);
+void callbacks_resume(void);
+
 /* A source's `deliver` says that a callback has returned. */
 void callbacks_note_progress(void);
 

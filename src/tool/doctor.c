@@ -31,7 +31,7 @@ static void examine_installation(void)
     if (uname(&system) == 0)
         printf("%-17s%s %s, pages of %s\n", "Kernel", system.sysname, system.release,
                text_size(page_size()).text);
-    char *const shim = locate_shim();
+    char *const shim = locate_library(SHIM_NAME);
     print_row("Shim", shim, shim ? shim : "not found", shim ? "" : "purgeable run will fail");
     free(shim);
 }

@@ -11,9 +11,9 @@
 #define LIBDIR "/usr/local/lib"
 #endif
 
-static char *shim_in(const char *base, const char *directory)
+static char *library_in(const char *base, const char *directory, const char *name)
 {
-    char *const path = format_new("%s/%s/" SHIM_NAME, base, directory);
+    char *const path = format_new("%s/%s/%s", base, directory, name);
     char *const found = realpath(path, NULL);
     free(path);
     return found;
@@ -27,7 +27,7 @@ static size_t next_component(const char **path)
 }
 
 /* Goes from `home` the way that leads from the configured bindir to the configured libdir. */
-static char *shim_beside(const char *home)
+static char *library_beside(const char *home, const char *name)
 {
     const char *from = BINDIR, *to = LIBDIR;
     size_t length;
@@ -42,22 +42,22 @@ static char *shim_beside(const char *home)
         free(top);
         top = above;
     }
-    char *const found = shim_in(top, to);
+    char *const found = library_in(top, to, name);
     free(top);
     return found;
 }
 
-char *locate_shim(void)
+char *locate_library(const char *name)
 {
     char *const self = realpath("/proc/self/exe", NULL);
     char *found = NULL;
     if (self) {
         const char *const home = dirname(self);
         /* In a build tree, libtool keeps the libraries here. */
-        found = shim_in(home, ".libs");
+        found = library_in(home, ".libs", name);
         if (!found)
-            found = shim_beside(home);
+            found = library_beside(home, name);
     }
     free(self);
-    return found ? found : shim_in("", LIBDIR);
+    return found ? found : library_in("", LIBDIR, name);
 }

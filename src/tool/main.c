@@ -13,8 +13,9 @@ static const struct subcommand {
     const char *synopsis;
     const char *help;
 } subcommands[] = {
-    {"run", command_run, " [--SETTING VALUE]... [--] PROGRAM [ARGUMENT]...",
-     "Runs a program with the shim preloaded.\n"},
+    {"run", command_run, " [--cache-decompression] [--SETTING VALUE]... [--] PROGRAM [ARGUMENT]...",
+     "Runs a program with the shim preloaded.\n"
+     "      --cache-decompression  also keep what it decompresses, in purgeable memory\n"},
     {"stat", command_stat, " [--json | --prometheus] [--watch [--interval TIME]] [PID]",
      "Shows a process's memory, or lists the processes that can be reached.\n"
      "      --json           as JSON, with the counters' names as keys\n"

@@ -50,6 +50,15 @@ static void print_reclaims(FILE *out, const struct reply *reply)
             text_size(counted(reply, COUNTER_HEAP_PURGED_BYTES)).text);
 }
 
+static void print_savings(FILE *out, const struct reply *reply)
+{
+    const uint64_t count = counted(reply, COUNTER_DECOMPRESSIONS_SAVED);
+    if (count > 0 && count != NO_VALUE)
+        fprintf(out, ROW "%.3f s of decompression, in %s hits\n", "Saved",
+                (double)counted(reply, COUNTER_DECOMPRESSION_SAVED_NS) / SECOND,
+                text_count(count).text);
+}
+
 void print_summary(FILE *out, const struct answer *answer)
 {
     const struct reply *const reply = &answer->reply;
@@ -76,6 +85,7 @@ void print_summary(FILE *out, const struct answer *answer)
             text_count(values[STAT_REGIONS]).text,
             text_count(counted(reply, COUNTER_REBUILDS)).text,
             text_count(counted(reply, COUNTER_FAILED_LOCKS)).text);
+    print_savings(out, reply);
 }
 
 /* In both tables the name comes last, where its width cannot upset the columns. */

@@ -1,0 +1,43 @@
+#include "control/decompress.h"
+
+#include "base/counters.h"
+#include "base/depth.h"
+#include "cache/inflight.h"
+#include "heap/heap.h"
+#include "heap/span.h"
+#include "reclaim/callbacks.h"
+#include "reclaim/reclaim.h"
+
+bool purgeable_shim_enter(void)
+{
+    return library_depth == 0 && callbacks_hold_back();
+}
+
+void purgeable_shim_leave(void)
+{
+    callbacks_resume();
+}
+
+struct shim_room purgeable_shim_room(void)
+{
+    if (!setting_is_on(SETTING_RSS_THRESHOLD) && !setting_is_on(SETTING_SYSTEM_PRESSURE))
+        return (struct shim_room){0, UNLIMITED, UNLIMITED};
+    const struct view view = reclaim_view();
+    struct heap_usage heap = {0};
+    (void)heap_estimate(&heap);
+    return (struct shim_room){
+        .used = saturating_sub(view.readings.rss.total, heap.kept + span_kept_bytes()),
+        .target = min_u64(view.bounds.own.target, view.bounds.system.target),
+        .threshold = policy_threshold(&view.bounds)};
+}
+
+void purgeable_shim_build_took(purgeable_build *build, uint64_t nanoseconds)
+{
+    build->stated_time = nanoseconds;
+}
+
+void purgeable_shim_count_saving(uint64_t nanoseconds)
+{
+    counter_add(COUNTER_DECOMPRESSIONS_SAVED, 1);
+    counter_add(COUNTER_DECOMPRESSION_SAVED_NS, nanoseconds);
+}
