@@ -19,16 +19,40 @@
 #define SHED_UNIT (256 * KIB)
 /* A sweep lets go of the lock after this much. */
 #define SWEEP_UNIT (32 * MIB)
+/* 32 bits can number the zones of this size in 48 bits of addresses. The last has all the rest. */
+#define ZONE_BYTES (64 * KIB)
 
 static pthread_mutex_t lock = PTHREAD_MUTEX_INITIALIZER;
 static _Atomic uint64_t kept_bytes, live_bytes; /* Written under the lock. */
-static atomic_bool alteration_missed;
+
+/*
+ * A range of zones that covers the alterations which found the lock taken, or 0. The high half is
+ * the complement of the first zone and the low half is the last, so that both only grow.
+ */
+static _Atomic uint64_t missed;
+
+static uint64_t zone_of(uintptr_t address)
+{
+    return min_u64(address / ZONE_BYTES, UINT32_MAX);
+}
+
+static void note_missed(uintptr_t start, uintptr_t end)
+{
+    const uint64_t high = UINT32_MAX - zone_of(start), low = zone_of(end - 1);
+    uint64_t old = atomic_load(&missed);
+    while (!atomic_compare_exchange_weak(
+        &missed, &old, max_u64(old >> 32, high) << 32 | max_u64(old & UINT32_MAX, low))) {
+    }
+}
 
 static void begin(void)
 {
-    if (!atomic_load(&alteration_missed) || !atomic_exchange(&alteration_missed, false))
+    const uint64_t zones = atomic_load(&missed) ? atomic_exchange(&missed, 0) : 0;
+    if (zones == 0)
         return;
-    for (size_t i = 0; i < piece_count; i++)
+    const uint64_t first = UINT32_MAX - (zones >> 32), last = zones & UINT32_MAX;
+    for (size_t i = pieces_find((char *)(first * ZONE_BYTES));
+         i < piece_count && zone_of((uintptr_t)pieces[i].start) <= last; i++)
         pieces[i].altered = !pieces[i].kept;
 }
 
@@ -316,7 +340,7 @@ void pool_note_altered(void *start, size_t size, enum alteration alteration)
     if (!try_enter()) {
         /* A seam that goes unnoticed does no harm: it only makes a move fail. */
         if (alteration == ALTERED_OTHERWISE)
-            atomic_store(&alteration_missed, true);
+            note_missed(first, end);
         return;
     }
     const size_t index = pieces_find((char *)first);
