@@ -3,6 +3,7 @@
 #include "control/shim.h"
 #include "heap/keeper.h"
 #include "heap/mallctl.h"
+#include "heap/span.h"
 #include "keeper/allowance.h"
 #include "keeper/backend.h"
 #include "keeper/crowd.h"
@@ -143,6 +144,9 @@ void keeper_pay(uint64_t fresh)
 
 void keeper_pay_at_once(uint64_t fresh)
 {
+    /* Nobody touches so much, and the debt could wrap round into a credit. */
+    if (fresh > SPAN_MAX)
+        return;
     const uint64_t given = pool_try_shed(min_u64(fresh, saturating_sub(pool_kept(), SLACK)));
     atomic_fetch_add(&other_fresh, saturating_sub(fresh, given));
 }
