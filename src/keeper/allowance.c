@@ -5,7 +5,6 @@
 #include "keeper/pool.h"
 #include "os/clock.h"
 
-#define HOLE_SHARE 8
 #define MOST_HOLES (8 * MIB)
 #define MOST_LEARNT_FROM_SMALL (12 * MIB)
 /* 32 MiB, and any padding. */

@@ -15,8 +15,6 @@
 /* Each mapping that an arena makes is larger than its last, up to this. */
 #define MOST_MAPPED_AHEAD (16 * MIB)
 #define LEAST_OFFER (256 * KIB)
-/* Holes of up to this share of what is active are no surplus. */
-#define HOLE_SHARE 8
 
 /* A stretch of time, and how many freed bytes have been idle for all of it. */
 struct spell {

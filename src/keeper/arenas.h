@@ -50,6 +50,9 @@ void arena_note_use(struct arena *arena, uint64_t bytes);
 /* The bytes of fresh pages that the adopted arenas have ever taken. */
 uint64_t arenas_fresh(void);
 
+/* Holes of up to this share of what is active are no surplus. */
+#define HOLE_SHARE 8
+
 struct arena_totals {
     uint64_t active;
     uint64_t kept;
