@@ -1,5 +1,5 @@
 /*
- * Runs of whole pages, for regions.
+ * Runs of whole pages, for regions and for the segments of caches.
  *
  * They are cut from slabs that come from arena.h, up to 64 of one size to a slab. Asking for each
  * would cost a system call and perhaps a mapping, and neighbours could not be dropped in one call.
