@@ -1,10 +1,16 @@
 /* The reclaimer against its own threshold, on real memory. */
 #include <inttypes.h>
+#include <pthread.h>
+#include <signal.h>
 #include <string.h>
 #include <sys/mman.h>
 #include <unistd.h>
 
 #include "heap/jemalloc.h"
+#include "os/latch.h"
+#include "reclaim/lock.h"
+#include "reclaim/release.h"
+#include "reclaim/source.h"
 #include "unit/system/stock.h"
 
 TestSuite(reclaimer, .timeout = 120, .init = leave_alone);
@@ -226,4 +232,78 @@ Test(reclaimer, a_spike_that_it_could_not_meet_does_not_excuse_it_afterwards)
     reset_peak_rss();
     stock_add(160 * MIB);
     cr_assert_leq(peak_rss_bytes(), threshold + SLACK);
+}
+
+/* A source that has whatever it is asked for, and notes how many slices that is each time. */
+static uint64_t slices_asked[4];
+static size_t releases;
+static void (*during_second_release)(void);
+
+static void survey_plenty(struct tally *tally)
+{
+    tally_add(tally, 1, SIZE_MAX / 2);
+}
+
+static size_t release_plenty(struct cutoff *cutoff)
+{
+    if (releases == COUNT_OF(slices_asked))
+        return 0;
+    slices_asked[releases++] = cutoff->enough / release_slice();
+    if (releases == 2 && during_second_release)
+        during_second_release();
+    return cutoff->enough;
+}
+
+static void make_long_request(void)
+{
+    static const struct reclaim_source plenty = {.survey = survey_plenty,
+                                                 .release = release_plenty};
+    source_register(&plenty);
+    (void)purgeable_reclaim(SIZE_MAX / 4);
+    cr_assert_eq(releases, COUNT_OF(slices_asked));
+}
+
+Test(reclaimer, a_request_that_keeps_nobody_waiting_does_several_slices_for_each_survey)
+{
+    make_long_request();
+    cr_assert_eq(slices_asked[0], 1);
+    for (size_t i = 1; i < COUNT_OF(slices_asked); i++)
+        cr_assert_gt(slices_asked[i], 1);
+}
+
+static pthread_t contender;
+static atomic_bool contender_is_held;
+
+static void hold_contender(int signal)
+{
+    (void)signal;
+    atomic_store(&contender_is_held, true);
+    while (atomic_load(&contender_is_held))
+        nap(MILLISECOND);
+}
+
+static void *contend(void *unused)
+{
+    reclaim_unlock(reclaim_lock());
+    return unused;
+}
+
+/* The signal keeps it waiting even while the lock is free, as a crowded processor would. */
+static void start_contender(void)
+{
+    REQUIRE(sigaction(SIGUSR1, &(struct sigaction){.sa_handler = hold_contender}, NULL) == 0);
+    REQUIRE(pthread_create(&contender, NULL, contend, NULL) == 0);
+    REQUIRE(EVENTUALLY(reclaim_lock_handover() > 0));
+    REQUIRE(pthread_kill(contender, SIGUSR1) == 0);
+    REQUIRE(EVENTUALLY(atomic_load(&contender_is_held)));
+}
+
+Test(reclaimer, a_request_goes_back_to_single_slices_while_another_thread_waits)
+{
+    skip_if_sanitized();
+    during_second_release = start_contender;
+    make_long_request();
+    atomic_store(&contender_is_held, false);
+    REQUIRE(pthread_join(contender, NULL) == 0);
+    cr_assert(slices_asked[2] == 1 && slices_asked[3] == 1);
 }
