@@ -238,6 +238,9 @@ Test(cache_callback, blocked_one_does_not_let_other_caches_pass_the_threshold)
     purgeable_cache *const blocked = purgeable_cache_create("blocked");
     const purgeable_object_type *const type = purgeable_object_type_create(take_programs_lock);
     REQUIRE(purgeable_cache_put_object(blocked, "k", 1, blocked, 100, type, 0) == 0);
+    /* Discarding these frees no page, which is not the callback's doing. */
+    for (unsigned region = 0; region < 64; region++)
+        purgeable_unlock(purgeable_malloc(MIB));
     const uint64_t threshold = rss_bytes() + 32 * MIB;
     configure_number("rss_threshold", threshold);
     pthread_mutex_lock(&programs_lock);
