@@ -285,6 +285,22 @@ Test(cache_memory, put_into_a_hot_cache_moves_little_more_than_it_evicts, .init 
     cr_assert_geq(unmoved, COUNT - 1000);
 }
 
+Test(cache_memory, making_room_in_a_hot_cache_does_not_raise_the_peak, .init = leave_alone)
+{
+    skip_if_sanitized();
+    const uint64_t count = 64000;
+    purgeable_cache *const cache = purgeable_cache_create("peak");
+    purgeable_cache_set_cost_limit(cache, count);
+    put_range(cache, 0, count, 1000);
+    for (unsigned pass = 0; pass < 2; pass++)
+        cr_assert_eq(count_present(cache, 0, count, 1, 1000), count);
+    const uint64_t before = rss_bytes();
+    reset_peak_rss();
+    put_pattern(cache, count, MIB, 1, MIB / 1000);
+    purgeable_cache_set_cost_limit(cache, count / 2);
+    cr_assert_leq(peak_rss_bytes(), before + 8 * MIB);
+}
+
 Test(cache_memory, small_requests_on_a_hot_cache_free_what_they_report, .init = leave_alone)
 {
     purgeable_cache *const cache = purgeable_cache_create("net");
