@@ -67,12 +67,17 @@ static void locking(void)
     lock_at(16 * MIB, "16 MiB");
 }
 
+/* They stay locked until all are filled, so that none is offered for having come first. */
 static purgeable_region **fill_gibibyte(size_t size)
 {
     purgeable_region **const regions = calloc(GIB / size, sizeof(purgeable_region *));
     REQUIRE(regions);
-    for (size_t i = 0; i < GIB / size; i++)
+    for (size_t i = 0; i < GIB / size; i++) {
         regions[i] = unlocked_region(size, i);
+        REQUIRE(purgeable_region_lock(regions[i]));
+    }
+    for (size_t i = 0; i < GIB / size; i++)
+        purgeable_region_unlock(regions[i]);
     return regions;
 }
 
@@ -147,23 +152,37 @@ static void reaction(void)
         "back under in %.0f ms at worst", worst);
 }
 
-static void time_reclaim(void *ratio)
+struct reclaim {
+    bool when_offered;
+    double ratio;
+};
+
+static void time_reclaim(void *context)
 {
-    configure("offer_after", "off");
-    free(fill_gibibyte(64 * KIB));
+    struct reclaim *const reclaim = context;
     char *const plain = map_touched(GIB);
-    const double bare = TIME_EACH(1, REQUIRE(madvise(plain, GIB, MADV_DONTNEED) == 0));
-    *(double *)ratio = TIME_EACH(1, REQUIRE(purgeable_reclaim(GIB) >= GIB)) / bare;
+    free(fill_gibibyte(64 * KIB));
+    REQUIRE(!reclaim->when_offered || EVENTUALLY(statistic("offered_bytes") == GIB));
+    const double own = TIME_EACH(1, REQUIRE(purgeable_reclaim(GIB) >= GIB));
+    reclaim->ratio = own / TIME_EACH(1, REQUIRE(madvise(plain, GIB, MADV_DONTNEED) == 0));
+}
+
+static void reclaim_row(const char *what, bool when_offered)
+{
+    double ratios[5];
+    for (size_t round = 0; round < COUNT_OF(ratios); round++) {
+        struct reclaim reclaim = {.when_offered = when_offered};
+        in_child(time_reclaim, &reclaim, sizeof reclaim);
+        ratios[round] = reclaim.ratio;
+    }
+    const double ratio = median(ratios, COUNT_OF(ratios));
+    row(what, "≤ 2×", ratio <= 2, "%.2f×", ratio);
 }
 
 static void reclaiming(void)
 {
-    double ratios[5] = {0};
-    for (size_t round = 0; round < COUNT_OF(ratios); round++)
-        in_child(time_reclaim, &ratios[round], sizeof ratios[round]);
-    const double ratio = median(ratios, COUNT_OF(ratios));
-    row("Reclaiming 1 GiB of 64 KiB regions, against one MADV_DONTNEED", "≤ 2×", ratio <= 2,
-        "%.2f×", ratio);
+    reclaim_row("Reclaiming 1 GiB of 64 KiB regions, against one MADV_DONTNEED", false);
+    reclaim_row("The same once they have been idle, and are on offer", true);
 }
 
 enum {
@@ -185,17 +204,17 @@ static void measure_scale(void *result)
 {
     struct scale *const scale = result;
     const size_t count = scale->count;
-    configure("offer_after", "off");
     void **const pointers = (void **)(void *)map_touched(count * sizeof(void *));
     purgeable_free(purgeable_malloc(1));
     const uint64_t before = rss_bytes();
     scale->nanoseconds[CREATE] = TIME_EACH(count, pointers[i] = purgeable_malloc(4096));
     scale->metadata = (double)(rss_bytes() - before) / (double)count;
     scale->mappings = mapping_count();
-    for (size_t i = 0; i < count; i++) {
+    /* Touching a million takes seconds, in which the first would be offered if unlocked. */
+    for (size_t i = 0; i < count; i++)
         *(char *)pointers[i] = 1;
+    for (size_t i = 0; i < count; i++)
         purgeable_unlock(pointers[i]);
-    }
     scale->nanoseconds[LOCK] =
         TIME_EACH(count, REQUIRE(purgeable_lock(pointers[i])); purgeable_unlock(pointers[i]));
     scale->nanoseconds[RECLAIM] = TIME_EACH(1, purgeable_reclaim(count * 2048)) / (double)count;
