@@ -1,6 +1,7 @@
 // How long the cache's calls take at worst, and after a rest.
 #include <algorithm>
 #include <atomic>
+#include <pthread.h>
 #include <thread>
 #include <vector>
 
@@ -147,41 +148,139 @@ void long_jobs()
                  [](purgeable_cache *) { (void)purgeable_reclaim(SIZE_MAX); });
 }
 
+constexpr size_t burst_count = 6;
+
+// One of two processes. They rest together and take turns to go first, so that noise is shared.
 struct bursts {
-    const char *offer_after;
-    double first, later; // Nanoseconds a get.
+    size_t side; // The second makes no offers.
+    uint64_t start;
+    std::array<double, burst_count> times;
 };
 
 void get_in_bursts(void *context)
 {
-    constexpr uint64_t keys = 2000000, gets = 20000;
+    constexpr uint64_t keys = 2000000, gets = 20000, turn = 150 * MILLISECOND;
     bursts &result = *static_cast<bursts *>(context);
-    if (result.offer_after)
-        configure("offer_after", result.offer_after);
+    if (result.side == 1)
+        configure("offer_after", "off");
     ours cache(0);
     for (uint64_t number = 0; number < keys; number++)
         cache.put(number);
-    std::array<double, 4> times{};
     uint64_t random = 1;
-    for (double &time : times) {
-        sleep_for(3 * SECOND);
+    for (size_t burst = 0; burst < burst_count; burst++) {
+        const uint64_t due =
+            result.start + (burst + 1) * 3 * SECOND + (result.side + burst) % 2 * turn;
+        sleep_for(saturating_sub(due, clock_now()));
         const uint64_t start = clock_now();
         for (uint64_t i = 0; i < gets; i++)
             REQUIRE(cache.get(random_below(&random, keys)));
-        time = static_cast<double>(clock_now() - start) / gets;
+        result.times.at(burst) = static_cast<double>(clock_now() - start);
     }
-    result.first = times[0];
-    result.later = median(times.data() + 1, times.size() - 1);
 }
 
 void after_a_rest()
 {
-    bursts usual{nullptr, 0, 0}, never{"off", 0, 0};
-    in_child(get_in_bursts, &usual, sizeof usual);
-    in_child(get_in_bursts, &never, sizeof never);
-    row("Bursts of gets 3 s apart, against offer_after=off", "≤ 1.3× after the first",
-        usual.later <= 1.3 * never.later, "%.2f× (the first burst %.1f×)",
-        usual.later / never.later, usual.first / never.first);
+    const uint64_t filled = clock_now() + 3 * SECOND;
+    std::array<bursts, 2> sides{{{0, filled, {}}, {1, filled, {}}}};
+    run_threads(
+        sides.size(),
+        [](size_t side, void *all) {
+            in_child(get_in_bursts, static_cast<bursts *>(all) + side, sizeof(bursts));
+        },
+        sides.data());
+    std::array<double, burst_count> ratios{};
+    for (size_t burst = 0; burst < burst_count; burst++)
+        ratios.at(burst) = sides[0].times.at(burst) / sides[1].times.at(burst);
+    const double later = median(ratios.data() + 1, burst_count - 1);
+    row("Bursts of gets 3 s apart, against offer_after=off", "≤ 1.3× after the first", later <= 1.3,
+        "%.2f× (the first burst %.1f×)", later, ratios[0]);
+}
+
+void trickle()
+{
+    constexpr uint64_t keys = 2000000, gets = 10000;
+    ours cache(0);
+    for (uint64_t number = 0; number < keys; number++)
+        cache.put(number);
+    uint64_t random = 1;
+    std::array<double, 2> percents{};
+    for (double &percent : percents) {
+        const uint64_t before = statistic("take_backs");
+        for (uint64_t i = 0; i < gets; i++) {
+            sleep_for(MILLISECOND);
+            REQUIRE(cache.get(random_below(&random, keys)));
+        }
+        percent = 100 * static_cast<double>(statistic("take_backs") - before) / gets;
+    }
+    row("1,000 gets a second: the share that take a segment back", nullptr, true,
+        "%.0f%% in the first 10 s, %.0f%% in the next", percents[0], percents[1]);
+}
+
+// The program's own memory is over the threshold, and refs hold all that the cache has.
+void idle_with_refs()
+{
+    (void)map_touched(100 * MIB);
+    ours cache(0);
+    std::array<purgeable_ref, 10> refs{};
+    for (uint64_t number = 0; number < refs.size(); number++) {
+        const key name = key_of(number);
+        cache.put(number);
+        REQUIRE(purgeable_cache_get(cache.handle(), &name, sizeof name, &refs.at(number)));
+    }
+    configure("rss_threshold", "90M");
+    sleep_for(SECOND);
+    const uint64_t before = clock_read(CLOCK_PROCESS_CPUTIME_ID);
+    sleep_for(5 * SECOND);
+    row("An idle process over its threshold, with ten refs held", nullptr, true, "%.2f%% of a core",
+        100 * static_cast<double>(clock_read(CLOCK_PROCESS_CPUTIME_ID) - before) / (5 * SECOND));
+}
+
+// In nanoseconds.
+double time_of_a_put(ours &cache)
+{
+    constexpr uint64_t puts = 200000;
+    std::array<double, rounds> times{};
+    for (double &time : times) {
+        const uint64_t start = clock_now();
+        for (uint64_t i = 0; i < puts; i++)
+            cache.put(i % 1000);
+        time = static_cast<double>(clock_now() - start) / puts;
+    }
+    return median(times.data(), rounds);
+}
+
+// It meets the others once all have begun, and again when they may end.
+bool wait_in_builder(purgeable_build *build, const void *, size_t, void *barrier)
+{
+    for (int meeting = 0; meeting < 2; meeting++)
+        pthread_barrier_wait(static_cast<pthread_barrier_t *>(barrier));
+    return purgeable_build_reserve(build, 8, 1) != nullptr;
+}
+
+void waiting_builds()
+{
+    constexpr unsigned builders = 1000;
+    ours cache(0);
+    const double alone = time_of_a_put(cache);
+    pthread_barrier_t barrier;
+    REQUIRE(pthread_barrier_init(&barrier, nullptr, builders + 1) == 0);
+    std::vector<std::thread> threads;
+    threads.reserve(builders);
+    for (unsigned number = 0; number < builders; number++) {
+        threads.emplace_back([&, number] {
+            purgeable_ref ref;
+            REQUIRE(purgeable_cache_get_or_build(cache.handle(), &number, sizeof number,
+                                                 wait_in_builder, &barrier, &ref));
+            purgeable_cache_release(&ref);
+        });
+    }
+    pthread_barrier_wait(&barrier);
+    const double meanwhile = time_of_a_put(cache);
+    pthread_barrier_wait(&barrier);
+    for (std::thread &thread : threads)
+        thread.join();
+    row("A put while 1,000 builders wait, and after them, against before", nullptr, true,
+        "%.2f×, %.2f×", meanwhile / alone, time_of_a_put(cache) / alone);
 }
 
 void time_fork(void *context)
@@ -211,9 +310,9 @@ void first_fork()
 
 int main(int argc, char **argv)
 {
-    const benchmark benchmarks[] = {{"tails", tail_latency},
-                                    {"jobs", long_jobs},
-                                    {"bursts", after_a_rest},
+    const benchmark benchmarks[] = {{"tails", tail_latency},  {"jobs", long_jobs},
+                                    {"bursts", after_a_rest}, {"trickle", trickle},
+                                    {"refs", idle_with_refs}, {"builds", waiting_builds},
                                     {"fork", first_fork}};
     return run_benchmarks(benchmarks, COUNT_OF(benchmarks), argc, argv);
 }
