@@ -1,6 +1,6 @@
 /*
  * While the heap is small the library stays out of sight: no thread, and no system call, so that
- * unshare and seccomp allowlists keep working. Only jemalloc's statistics are consulted. Once the
+ * unshare and seccomp allowlists keep working. Only the heap's own counts are consulted. Once the
  * heap is large, or the program uses purgeable memory, malloc reports to the reclaimer.
  */
 #include "control/shim.h"

@@ -43,6 +43,9 @@ class Peak(ShimTest):
     def test_memory_that_the_program_maps_itself(self):
         self.scenario("program_maps_memory_itself")
 
+    def test_an_mmap_that_cannot_succeed(self):
+        self.scenario("impossible_mmap_fails_first")
+
     def test_memory_that_it_mapped_earlier(self):
         self.scenario("program_touches_what_it_mapped_earlier", **NO_DECAY)
 
@@ -63,6 +66,12 @@ class Peak(ShimTest):
 
 
 class LargeBlocks(ShimTest):
+    def test_an_mprotect_elsewhere_does_not_cost_them_their_pages(self):
+        self.scenario("another_thread_protects_a_page_of_its_own")
+
+    def test_guard_pages_are_not_reused_when_threads_contend(self):
+        self.scenario("threads_free_blocks_with_guard_pages")
+
     def test_they_keep_their_bytes_among_threads_and_forks(self):
         for settings in ({}, {"offer_after": "10ms", "heap_idle": "40ms", "rss_threshold": "96M"}):
             with self.subTest(**settings):

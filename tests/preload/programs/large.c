@@ -405,3 +405,50 @@ SCENARIO(very_many_blocks_are_live)
     malloc_trim(0);
     REQUIRE(peak_rss_bytes() < 200 * MIB && status_field("VmSize") * KIB < GIB);
 }
+
+static void *protect_own_page(void *page)
+{
+    for (;;) {
+        REQUIRE(mprotect(page, 1, PROT_READ) == 0);
+        sleep_for(100 * MICROSECOND);
+    }
+}
+
+/* Some of the calls find the pool busy. */
+SCENARIO(another_thread_protects_a_page_of_its_own)
+{
+    pthread_t thread;
+    start_reclaimer();
+    REQUIRE(pthread_create(&thread, NULL, protect_own_page, map_touched(4 * KIB)) == 0);
+    char *blocks[8] = {0};
+    uint64_t random = 1, bytes = 0;
+    const uint64_t before = page_faults();
+    for (int round = 0; round < 600; round++) {
+        const size_t place = random_below(&random, 8), size = (1 + random_below(&random, 16)) * MIB;
+        free(blocks[place]);
+        blocks[place] = touched(size);
+        bytes += size;
+    }
+    REQUIRE(page_faults() - before < bytes / (size_t)getpagesize() / 8);
+}
+
+static void guard_and_free(size_t index, void *unused)
+{
+    (void)unused;
+    uint64_t random = index;
+    const size_t page = (size_t)getpagesize();
+    for (int round = 0; round < 1000; round++) {
+        const size_t size = (1 + random_below(&random, 3)) * MIB;
+        char *const block = touched(size);
+        const uintptr_t inside = (uintptr_t)block + random_below(&random, size - 2 * page);
+        if (random_below(&random, 2))
+            REQUIRE(mprotect((void *)round_up(inside, page), page, PROT_NONE) == 0);
+        free(block);
+    }
+}
+
+SCENARIO(threads_free_blocks_with_guard_pages)
+{
+    start_reclaimer();
+    run_threads(4, guard_and_free, NULL);
+}

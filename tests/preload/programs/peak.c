@@ -234,3 +234,14 @@ SCENARIO(zeroed_blocks_stay_sparse)
     }
     REQUIRE(peak_rss_bytes() < 24 * MIB);
 }
+
+/* A negative length comes to this. */
+SCENARIO(impossible_mmap_fails_first)
+{
+    enlarge_heap();
+    REQUIRE(mmap(NULL, (size_t)-GIB, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0) ==
+            MAP_FAILED);
+    free(touched(LIVE));
+    free_chain(chain_of(LIVE, 64 * KIB));
+    require_peak_of(LIVE);
+}
