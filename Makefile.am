@@ -159,6 +159,7 @@ EXTRA_DIST += tests/.clang-tidy tests/builds tests/coverage tests/cross tests/sa
 include src/tool/local.am
 include docs/local.am
 include tests/bench/local.am
+include tests/decompress/local.am
 include tests/examples/local.am
 include tests/fault/local.am
 include tests/fuzz/local.am

@@ -15,6 +15,7 @@ PROGRAMS = BUILD / "tests/preload"
 PLUGIN = PROGRAMS / ".libs/plugin.so"
 LIBRARY = BUILD / ".libs/libpurgeable.so"
 SHIM = os.environ.get("SHIM") or str(BUILD / ".libs/libpurgeable-preload.so")
+DECOMPRESS = str(BUILD / ".libs/libpurgeable-decompress.so")
 MIB = 1 << 20
 PATIENCE = 60  # Seconds that only a hang would take.
 SKIPPED = 77

@@ -1,0 +1,27 @@
+"""The scenes of scenes.c, with the library alone and beside the shim."""
+import re
+from pathlib import Path
+
+from harness import BUILD, DECOMPRESS, SHIM, ShimTest
+
+SCENES = BUILD / "tests/decompress/scenes"
+NAMES = re.findall(r"^SCENARIO\((\w+)\)", (Path(__file__).parent / "scenes.c").read_text(), re.M)
+# These are about concurrency and the reclaimer, which the shim has a part in.
+WITH_SHIM = ("forks_in_mid_stream", "agrees_among_threads_while_pressure_evicts", "threshold_holds")
+
+
+class Scenes(ShimTest):
+    def test_with_no_thread(self):
+        for name in ("threshold_holds", "callbacks_do_not_run_inside_a_codec"):
+            with self.subTest(name):
+                self.execute([SCENES, name], preload=DECOMPRESS, background="off")
+
+
+def add(title, name, preload):
+    setattr(Scenes, f"test_{title}", lambda self: self.execute([SCENES, name], preload=preload))
+
+
+for each in NAMES:
+    add(each, each, DECOMPRESS)
+for each in WITH_SHIM:
+    add(f"{each}_under_the_shim", each, f"{SHIM}:{DECOMPRESS}")
