@@ -15,6 +15,7 @@
 
 /* An allocation waits so long for memory that readers or callbacks keep over the threshold. */
 #define BACKPRESSURE (10 * MILLISECOND)
+#define MOST_DOUBLINGS 8
 /* A larger request always has a look of its own. */
 #define SHARED_REQUEST (64 * KIB)
 
@@ -42,6 +43,21 @@ void reclaim_wait_for_deferred(uint64_t tolerated, uint64_t patience)
         source_settle();
     }
     errno = saved;
+}
+
+/*
+ * A fixed wait would only slow the growth while a thread is held up inside a get or a put, so it
+ * doubles as that goes on. A callback may be waiting for the caller itself, and gets no more.
+ */
+static void wait_while_overdrawn(uint64_t tolerated)
+{
+    const uint64_t deferred = relief_deferred(),
+                   end = clock_now() +
+                         (BACKPRESSURE
+                          << min_u64(saturating_sub(deferred / tolerated, 1), MOST_DOUBLINGS));
+    do
+        reclaim_wait_for_deferred(tolerated, BACKPRESSURE);
+    while (relief_deferred() > tolerated && callbacks_are_done() && clock_now() < end);
 }
 
 /* Lets go of the lock, and wakes the threads for the work that the look has left them. */
@@ -79,8 +95,9 @@ void reclaim_admit_quietly(size_t bytes, size_t incoming)
         look_before_allocating(bytes, incoming, overdue);
         leave_and_hand_over(saved, had_backlog);
     }
-    if (look_overdraft() > 0)
-        reclaim_wait_for_deferred(look_overdraft(), BACKPRESSURE);
+    const uint64_t tolerated = look_overdraft();
+    if (tolerated > 0)
+        wait_while_overdrawn(tolerated);
 }
 
 void reclaim_admit(size_t bytes)

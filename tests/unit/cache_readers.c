@@ -205,3 +205,34 @@ Test(cache_readers, forked_child_that_reads_everything_copies_no_value, .init = 
     cr_assert_eq(status_of_child(read_everything, cache), 0);
     cr_assert_eq(purgeable_offer(), cache_statistic(cache, "memory_bytes"));
 }
+
+static void *end_stall(void *pin)
+{
+    sleep_for(2 * SECOND);
+    pin_free(pin);
+    return NULL;
+}
+
+static void put_until_unstalled(size_t index, void *context)
+{
+    void *const *const pair = context;
+    const struct pin *const pin = pair[1];
+    for (uint64_t key = (uint64_t)index << 32; atomic_load(&pin->word) != 0; key++)
+        put_pattern(pair[0], key, 3000, key, 0);
+}
+
+/* Nothing that is evicted can be freed meanwhile, so the writers have to wait. */
+Test(cache_readers, threshold_holds_while_one_is_stalled_for_seconds)
+{
+    skip_if_sanitized();
+    const uint64_t threshold = rss_bytes() + 32 * MIB;
+    configure_number("rss_threshold", threshold);
+    purgeable_cache *const cache = purgeable_cache_create("stalled");
+    put_range(cache, 0, 20000, 3000);
+    struct pin *const pin = stall_in(cache);
+    pthread_t thread;
+    REQUIRE(pthread_create(&thread, NULL, end_stall, pin) == 0);
+    run_threads(4, put_until_unstalled, (void *[]){cache, pin});
+    REQUIRE(pthread_join(thread, NULL) == 0);
+    cr_assert_leq(peak_rss_bytes(), threshold + 32 * MIB);
+}
