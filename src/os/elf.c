@@ -4,10 +4,10 @@
 #include <sys/mman.h>
 #include <unistd.h>
 
-/* On most processors the loader has made these addresses absolute. */
+/* The loader has made these addresses absolute, unless the section is read-only. */
 static void *address_in(const struct elf_object *object, uintptr_t value)
 {
-    return value ? (void *)(value < object->base ? object->base + value : value) : NULL;
+    return (void *)(!value || elf_holds(object, (void *)value) ? value : object->base + value);
 }
 
 static void read_dynamic_section(struct elf_object *object, const Elf64_Dyn *entry)

@@ -49,6 +49,13 @@ class Plugins(ShimTest):
                          "the plug-in's\n")
         self.assertEqual(self.scenario("print_name_from_a_plugin").stdout, "the program's\n")
 
+    def test_a_deeply_bound_one_beside_an_object_that_is_mapped_below_its_link_address(self):
+        """gVisor's vDSO is such an object."""
+        (self.directory / "high.c").write_text("int high;\n")
+        self.execute(["cc", "-shared", "high.c", "-o", "high.so",
+                      "-Wl,-soname,high.so,-Ttext-segment=0x800000000000"], preload="")
+        self.scenario("print_name_from_a_deeply_bound_plugin", preload=f"{SHIM}:./high.so")
+
     def test_a_c_program_has_no_cpp_runtime_until_a_plugin_brings_it(self):
         self.scenario("plugin_brings_the_cpp_runtime")
 
