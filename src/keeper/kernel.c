@@ -43,6 +43,15 @@ static bool is_one_mapping(char *start, size_t size)
 }
 
 /* This advice is refused for a locked mapping, and otherwise only ages a page. */
+bool kernel_renew(void *start, size_t size)
+{
+    const int saved = errno;
+    const bool renewed = kernel_mmap(start, size, PROT_READ | PROT_WRITE,
+                                     MAP_PRIVATE | MAP_ANONYMOUS | MAP_FIXED, -1, 0) == start;
+    errno = saved;
+    return renewed;
+}
+
 bool kernel_is_unlocked(char *start)
 {
     return kernel_madvise(start, (size_t)getpagesize(), MADV_COLD) == 0;

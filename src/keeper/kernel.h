@@ -18,6 +18,9 @@ int kernel_madvise(void *start, size_t size, int advice);
 /* If the process has too many mappings to split one, the pages go and their addresses stay. */
 void kernel_unmap(void *start, size_t size);
 
+/* Maps zeros over the range, which undoes whatever the program has done to it. */
+bool kernel_renew(void *start, size_t size);
+
 /* False if the page is under mlock, or the kernel is too old to tell. */
 bool kernel_is_unlocked(char *start);
 

@@ -156,8 +156,10 @@ static void give_up_end(struct piece_range range)
         return;
     for (size_t i = range.first; i < range.end; i++) {
         pieces_set_role(i, ROLE_USED);
-        if (resident >= LEAST_DROPPED && piece_has_pages(&pieces[i]) &&
-            kernel_madvise(pieces[i].start, pieces[i].size, MADV_DONTNEED) == 0)
+        if (pieces[i].altered
+                ? kernel_renew(pieces[i].start, pieces[i].size)
+                : resident >= LEAST_DROPPED && piece_has_pages(&pieces[i]) &&
+                      kernel_madvise(pieces[i].start, pieces[i].size, MADV_DONTNEED) == 0)
             pieces[i].content = CONTENT_EMPTY;
         pieces_set_role(i, ROLE_SPARE);
     }

@@ -69,6 +69,9 @@ class LargeBlocks(ShimTest):
     def test_an_mprotect_elsewhere_does_not_cost_them_their_pages(self):
         self.scenario("another_thread_protects_a_page_of_its_own")
 
+    def test_a_guard_page_that_realloc_has_cut_off_does_not_come_back(self):
+        self.scenario("block_loses_its_guard_page_and_grows_again")
+
     def test_guard_pages_are_not_reused_when_threads_contend(self):
         self.scenario("threads_free_blocks_with_guard_pages")
 

@@ -452,3 +452,14 @@ SCENARIO(threads_free_blocks_with_guard_pages)
     start_reclaimer();
     run_threads(4, guard_and_free, NULL);
 }
+
+SCENARIO(block_loses_its_guard_page_and_grows_again)
+{
+    const size_t page = (size_t)getpagesize();
+    char *block = touched(64 * MIB);
+    REQUIRE(mprotect((void *)(round_up((uintptr_t)block + 64 * MIB, page) - 2 * page), page,
+                     PROT_NONE) == 0);
+    REQUIRE((block = realloc(block, 60 * MIB)) && (block = realloc(block, 64 * MIB)));
+    REQUIRE(block[60 * MIB - 1] == 1);
+    free(memset(block, 2, 64 * MIB));
+}
