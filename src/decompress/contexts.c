@@ -1,7 +1,12 @@
 #include "decompress/contexts.h"
 
+#include "os/clock.h"
+#include "os/latch.h"
+
 #define BUCKET_BITS 9
 #define WAYS 8
+/* A catch-up that takes longer has been left by longjmp. */
+#define FORK_PATIENCE (2 * SECOND)
 
 /* A word is a context's address with these, or 0. */
 #define TAKEN ((uintptr_t)1)
@@ -10,6 +15,11 @@
 
 static _Alignas(64) _Atomic uintptr_t words[WAYS << BUCKET_BITS];
 static struct context contexts[WAYS << BUCKET_BITS];
+
+/* The lock is not held during a catch-up, since the program's allocator may leave that by longjmp.
+ */
+static pthread_mutex_t sharing_lock = PTHREAD_MUTEX_INITIALIZER;
+static atomic_uint shared_count;
 
 static size_t bucket_of(const void *address)
 {
@@ -50,28 +60,7 @@ struct context *context_take(const void *address)
     return NULL;
 }
 
-void context_put_back(struct context *context)
-{
-    _Atomic uintptr_t *const word = &words[context - contexts];
-    const uintptr_t behind = context->session.state == SESSION_REPLAYING ? BEHIND : 0;
-    /* This pairs with the swap of whoever takes it next. */
-    atomic_store_explicit(word, (atomic_load(word) & ~FLAGS) | behind, memory_order_release);
-}
-
-void context_remove(struct context *context)
-{
-    session_end(&context->session, false);
-    atomic_store(&words[context - contexts], 0);
-}
-
-void context_forget(const void *address)
-{
-    struct context *const context = context_take(address);
-    if (context)
-        context_remove(context);
-}
-
-bool context_is_behind(const void *address)
+static bool is_behind(const void *address)
 {
     const size_t first = bucket_of(address);
     for (size_t i = first; i < first + WAYS; i++) {
@@ -79,4 +68,75 @@ bool context_is_behind(const void *address)
             return true;
     }
     return false;
+}
+
+struct context *context_take_shared(const void *address)
+{
+    for (unsigned attempt = 0; is_behind(address); attempt++) {
+        pthread_mutex_lock(&sharing_lock);
+        struct context *const context = context_take(address);
+        atomic_fetch_add(&shared_count, context != NULL);
+        pthread_mutex_unlock(&sharing_lock);
+        if (context) {
+            context->is_shared = true;
+            return context;
+        }
+        back_off(attempt);
+    }
+    return context_take(address);
+}
+
+static void give_up(struct context *context, uintptr_t word)
+{
+    const bool was_shared = context->is_shared;
+    context->is_shared = false;
+    /* This pairs with the swap of whoever takes it next. */
+    atomic_store_explicit(&words[context - contexts], word, memory_order_release);
+    if (was_shared)
+        atomic_fetch_sub(&shared_count, 1);
+}
+
+void context_put_back(struct context *context)
+{
+    const uintptr_t address = atomic_load(&words[context - contexts]) & ~FLAGS;
+    give_up(context, address | (context->session.state == SESSION_REPLAYING ? BEHIND : 0));
+}
+
+void context_remove(struct context *context)
+{
+    session_end(&context->session, false);
+    give_up(context, 0);
+}
+
+/* One that is still taken was in a call that never returned. */
+void context_note_birth(const void *address)
+{
+    const size_t first = bucket_of(address);
+    for (size_t i = first; can_be_held(address) && i < first + WAYS; i++) {
+        uintptr_t word = atomic_load(&words[i]);
+        if ((word & ~FLAGS) == (uintptr_t)address &&
+            atomic_compare_exchange_strong(&words[i], &word, word | TAKEN))
+            context_remove(&contexts[i]);
+    }
+}
+
+static void before_fork(void)
+{
+    static unsigned given_up_on;
+    pthread_mutex_lock(&sharing_lock);
+    const uint64_t deadline = clock_coarse() + FORK_PATIENCE;
+    for (unsigned attempt = 0;
+         atomic_load(&shared_count) > given_up_on && clock_coarse() < deadline; attempt++)
+        back_off(attempt);
+    given_up_on = atomic_load(&shared_count);
+}
+
+static void after_fork(void)
+{
+    pthread_mutex_unlock(&sharing_lock);
+}
+
+__attribute__((constructor)) static void handle_forks(void)
+{
+    (void)pthread_atfork(before_fork, after_fork, after_fork);
 }

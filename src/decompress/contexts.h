@@ -11,22 +11,26 @@
 struct context {
     const struct copy *copy;
     struct session session;
+    bool is_shared;
 };
 
-/* Gives a new context a place, and has it taken; or NULL. It must have been forgotten first. */
+/* Gives a new context a place, and has it taken; or NULL. Its birth must have been noted. */
 struct context *context_add(const void *address);
 
 /* NULL if it is unknown, or is taken: a codec may call its own functions through their wrappers. */
 struct context *context_take(const void *address);
 
+/*
+ * The same, for a call that other threads may be making too. If one of them has the decoder catch
+ * up, the others wait for that, and so does fork.
+ */
+struct context *context_take_shared(const void *address);
+
 /* Each of these gives up a context that has been taken. */
 void context_put_back(struct context *context);
 void context_remove(struct context *context);
 
-/* For a context that has gone, perhaps long ago and without notice. */
-void context_forget(const void *address);
-
-/* Taken or not. */
-bool context_is_behind(const void *address);
+/* A new context is at the address, so any that we know there has gone, perhaps long ago. */
+void context_note_birth(const void *address);
 
 #endif

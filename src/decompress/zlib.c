@@ -56,9 +56,6 @@ enum flag {
 /* inflateInit's own calls may find a record of an earlier stream that was never ended. */
 static THREAD_LOCAL const z_stream *initialising;
 
-/* Calls that only read a stream may be made by several threads at once. One of them catches up. */
-static pthread_mutex_t readers_lock = PTHREAD_MUTEX_INITIALIZER;
-
 static enum outcome outcome_of(int result)
 {
     if (result == Z_STREAM_END)
@@ -69,7 +66,7 @@ static enum outcome outcome_of(int result)
 /* Leaves the stream's fields as they were, but for an error's message: `apply` sets them. */
 static struct answer run_inflate(const struct copy *copy, z_stream *stream, const struct call *call)
 {
-    z_stream before = *stream;
+    const z_stream before = *stream;
     stream->next_in = (Bytef *)call->input;
     stream->avail_in = (uInt)call->question.input_size;
     stream->next_out = call->output;
@@ -87,10 +84,14 @@ static struct answer run_inflate(const struct copy *copy, z_stream *stream, cons
                     (stream->adler != call->question.detail ? SETS_CHECK : 0U) |
                         (stream->data_type != UNSET_DATA_TYPE ? SETS_DATA_TYPE : 0U) |
                         (adds ? ADDS_TO_TOTALS : 0U)}};
-    before.msg = stream->msg;
-    before.state = stream->state;
-    before.reserved = stream->reserved;
-    *stream = before;
+    stream->next_in = before.next_in;
+    stream->avail_in = before.avail_in;
+    stream->total_in = before.total_in;
+    stream->next_out = before.next_out;
+    stream->avail_out = before.avail_out;
+    stream->total_out = before.total_out;
+    stream->adler = before.adler;
+    stream->data_type = before.data_type;
     return answer;
 }
 
@@ -127,12 +128,16 @@ static void catch_up(struct context *context, z_stream *stream)
     session_step_aside(&context->session, &(struct decoder){run_step, context->copy, stream});
 }
 
-/* NULL if the call is only to be passed on. A stream that zlib would refuse is left as it is. */
+/* A stream that zlib would refuse is left as it is. */
+static const void *state_of(const struct copy *copy, z_stream *stream)
+{
+    return REAL(copy, inflateSyncPoint)(stream) != Z_STREAM_ERROR ? stream->state : NULL;
+}
+
+/* NULL if the call is only to be passed on. */
 static struct context *take(const struct copy *copy, z_stream *stream)
 {
-    struct context *const context = stream && REAL(copy, inflateSyncPoint)(stream) != Z_STREAM_ERROR
-                                        ? context_take(stream->state)
-                                        : NULL;
+    struct context *const context = context_take(state_of(copy, stream));
     if (!context || context->copy == copy)
         return context;
     catch_up(context, stream);
@@ -160,35 +165,14 @@ static void leave_for_good(const struct copy *copy, z_stream *stream)
     }
 }
 
-static void unlock(pthread_mutex_t *const *mutex)
-{
-    pthread_mutex_unlock(*mutex);
-}
-
+/* For one that only reads the stream, as several threads may at once. */
 static void step_aside_for_reader(const struct copy *copy, z_stream *stream)
 {
-    if (stream && context_is_behind(stream->state)) {
-        __attribute__((cleanup(unlock))) pthread_mutex_t *const locked = &readers_lock;
-        pthread_mutex_lock(locked);
-        step_aside(copy, stream);
-    } else {
-        step_aside(copy, stream);
+    struct context *const context = context_take_shared(state_of(copy, stream));
+    if (context) {
+        catch_up(context, stream);
+        context_put_back(context);
     }
-}
-
-static void before_fork(void)
-{
-    pthread_mutex_lock(&readers_lock);
-}
-
-static void after_fork(void)
-{
-    pthread_mutex_unlock(&readers_lock);
-}
-
-__attribute__((constructor)) static void handle_forks(void)
-{
-    (void)pthread_atfork(before_fork, after_fork, after_fork);
 }
 
 static int step(struct context *context, z_stream *stream, const struct call *call)
@@ -245,11 +229,11 @@ static int adopt(const struct copy *copy, const z_stream *stream, int bits, int 
     initialising = NULL;
     if (result != Z_OK)
         return result;
-    context_forget(stream->state);
+    context_note_birth(stream->state);
     struct context *const context =
         atomic_load(&copy->is_bound) && !session_is_nested() ? context_add(stream->state) : NULL;
     if (context) {
-        *context = (struct context){copy, session_begin(copy, bits)};
+        *context = (struct context){.copy = copy, .session = session_begin(copy, bits)};
         context_put_back(context);
     }
     return result;
@@ -322,7 +306,7 @@ static int on_inflateCopy(const struct copy *copy, z_stream *to, z_stream *strea
     step_aside_for_reader(copy, stream);
     const int result = REAL(copy, inflateCopy)(to, stream);
     if (result == Z_OK)
-        context_forget(to->state);
+        context_note_birth(to->state);
     return result;
 }
 

@@ -94,28 +94,25 @@ static struct answer run(const struct decoder *decoder, const struct call *call)
     return (struct answer){size, result, (int64_t)result, OUTCOME_END, {0}};
 }
 
-static bool is_as_created(const struct copy *copy, const void *address)
-{
-    struct context *const context = context_take(address);
-    const bool is_ours = context && context->copy == copy;
-    if (context)
-        context_put_back(context);
-    return is_ours;
-}
-
 static size_t decompress(const struct copy *copy, struct call call, struct arguments arguments)
 {
     const struct call dictionary = {
         {arguments.dictionary_size, .function = DICTIONARY}, arguments.dictionary, NULL};
     /* The bytes of a digested dictionary are out of reach. */
     const bool is_known = !arguments.dictionary == !arguments.dictionary_size;
-    if (!is_known || !session_may_help(copy, &call) ||
-        (call.question.function != INDEX_ZSTD_decompress &&
-         !is_as_created(copy, arguments.context)))
-        return call_real(copy, &call, &arguments);
-    return (size_t)session_once(&(struct decoder){run, copy, &arguments},
-                                arguments.dictionary ? &dictionary : NULL, &call)
-        .result;
+    struct context *const context = context_take(arguments.context);
+    const bool is_as_created =
+        context ? context->copy == copy : call.question.function == INDEX_ZSTD_decompress;
+    const size_t result =
+        is_known && is_as_created && session_may_help(copy, &call)
+            ? (size_t)session_once(&(struct decoder){run, copy, &arguments},
+                                   arguments.dictionary ? &dictionary : NULL, &call)
+                  .result
+            : call_real(copy, &call, &arguments);
+    /* It has been taken so that zstd's own calls on it count for nothing. */
+    if (context)
+        context_put_back(context);
+    return result;
 }
 
 #define CALL_OF(name) ((struct call){{size, room, .function = INDEX_##name}, from, to})
@@ -150,7 +147,7 @@ static size_t on_ZSTD_decompress_usingDDict(const struct copy *copy, void *conte
 
 static void *adopt(const struct copy *copy, void *address)
 {
-    context_forget(address);
+    context_note_birth(address);
     struct context *const context =
         atomic_load(&copy->is_bound) && !session_is_nested() ? context_add(address) : NULL;
     if (context) {
@@ -170,11 +167,18 @@ static void *on_ZSTD_createDStream(const struct copy *copy)
     return adopt(copy, REAL(copy, ZSTD_createDStream)());
 }
 
+static void forget(const void *address)
+{
+    struct context *const context = context_take(address);
+    if (context)
+        context_remove(context);
+}
+
 /* NOLINTBEGIN(bugprone-macro-parentheses): these arguments are parts of declarations. */
 #define FORGET_AND_PASS_ON(n, type, name, parameters, arguments)                                   \
     static type on_##name(const struct copy *copy CODEC_REST parameters)                           \
     {                                                                                              \
-        context_forget(c);                                                                         \
+        forget(c);                                                                                 \
         return REAL(copy, name) arguments;                                                         \
     }
 /* NOLINTEND(bugprone-macro-parentheses) */

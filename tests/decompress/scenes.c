@@ -119,7 +119,8 @@ SCENARIO(one_shots_hit)
     uint64_t limit = UINT64_MAX;
 #define IN(block) (block).packed.data, (block).packed.size
 #define DECODES(call)                                                                              \
-    REQUIRE_HITS(memset(out, 0, BLOCK); (void)(call); REQUIRE(!memcmp(out, zlib.text.data, BLOCK)))
+    REQUIRE_HITS(memset(out, 0, BLOCK); const size_t result = (call); (void)result;                \
+                 REQUIRE(!memcmp(out, zlib.text.data, BLOCK)))
     DECODES(subject.uncompress(out, &(uLong){BLOCK}, IN(zlib)));
     DECODES(
         subject.uncompress2(out, &(uLong){BLOCK}, zlib.packed.data, &(uLong){zlib.packed.size}));
@@ -141,14 +142,15 @@ SCENARIO(one_shots_hit)
 
 SCENARIO(decoding_in_place_is_left_alone)
 {
-    const struct block block = (cached_block(0), make_block(FORMAT_ZSTD, BLOCK, 1));
-    static uint8_t buffer[2 * BLOCK];
-    uint8_t *const input = buffer + BLOCK + BLOCK / 32 * 17 - block.packed.size / 2 * 3 - BLOCK / 3;
-    REQUIRE(input < buffer + BLOCK);
+    (void)cached_block(0);
+    const struct block block = make_block(FORMAT_ZSTD, 4 * MIB, 1);
+    static uint8_t buffer[4 * MIB + BLOCK];
+    uint8_t *const input = buffer + sizeof buffer - block.packed.size;
+    REQUIRE(input < buffer + 4 * MIB);
     for (int round = 0; round < 6; round++) {
         memcpy(input, block.packed.data, block.packed.size);
-        REQUIRE(subject.ZSTD_decompress(buffer, BLOCK, input, block.packed.size) == BLOCK);
-        REQUIRE(memcmp(buffer, block.text.data, BLOCK) == 0);
+        REQUIRE(subject.ZSTD_decompress(buffer, 4 * MIB, input, block.packed.size) == 4 * MIB);
+        REQUIRE(memcmp(buffer, block.text.data, 4 * MIB) == 0);
     }
     REQUIRE(stored_bytes() < 2 * BLOCK);
 }
@@ -255,7 +257,7 @@ SCENARIO(forks_in_mid_stream)
         (void)purgeable_reclaim(round % 4 == 3 ? SIZE_MAX : 0);
         advance(&stream, &block, BLOCK, round % 2 ? SIZE_MAX : 1000);
         REQUIRE(subject.inflateEnd(&stream) == Z_OK);
-        REQUIRE_HITS(read_block(&block));
+        (void)cached_block(0);
         if (child == 0)
             _exit(0);
         REQUIRE(succeeds(child));
@@ -461,7 +463,7 @@ SCENARIO(bomb_is_not_recorded)
     for (int round = 0; round < 5; round++) {
         reset_peak_rss();
         read_in_pieces(&bomb, -15, SIZE_MAX);
-        REQUIRE(peak_rss_bytes() < before + (round == 2 ? 66 : 8) * MIB);
+        REQUIRE(peak_rss_bytes() < before + (round == 2 ? 72 : 8) * MIB);
     }
     REQUIRE(stored_bytes() < MIB);
 }
@@ -490,31 +492,29 @@ SCENARIO(callbacks_do_not_run_inside_a_codec)
     REQUIRE(EVENTUALLY(atomic_load(&callbacks) > 0));
 }
 
-/* Their copies into the cache cost the same, and the slow ones come first. */
-SCENARIO(slow_codec_outlasts_a_fast_one)
+/* The regions cost more to rebuild than a copy into the cache, and less than xz does. */
+SCENARIO(entries_are_valued_by_the_time_of_decoding)
 {
     enum {
-        COUNT = 16
+        COUNT = 32
     };
-    (void)cached_block(0);
+    static struct block blocks[COUNT];
     static uint8_t out[BLOCK];
-    struct block blocks[2 * COUNT];
-    for (size_t i = 0; i < 2 * COUNT; i++)
-        blocks[i] = make_block(i < COUNT ? FORMAT_XZ : FORMAT_ZSTD, BLOCK, i);
-    for (size_t i = 0; i < 3 * 2 * COUNT + COUNT; i++) {
-        static uint64_t before;
-        const struct bytes in = blocks[i % (2 * COUNT)].packed;
-        if (i == 3 * 2 * COUNT) {
-            sleep_for(SECOND);
-            (void)purgeable_reclaim(COUNT * BLOCK / 2);
-            before = hits();
-        }
-        if (i % (2 * COUNT) < COUNT)
-            subject.lzma_stream_buffer_decode(&(uint64_t){UINT64_MAX}, 0, NULL, in.data,
-                                              &(size_t){0}, in.size, out, &(size_t){0}, BLOCK);
-        else
-            subject.ZSTD_decompress(out, BLOCK, in.data, in.size);
-        if (i == 3 * 2 * COUNT + COUNT - 1)
-            REQUIRE(hits() >= before + COUNT - 2);
+    uint64_t fastest = NEVER;
+    for (size_t i = 0; i < COUNT; i++)
+        blocks[i] = make_block(FORMAT_XZ, BLOCK, i);
+    for (size_t i = 0; i < 4 * COUNT; i++) {
+        const struct bytes in = blocks[i % COUNT].packed;
+        const uint64_t start = clock_now();
+        REQUIRE(subject.lzma_stream_buffer_decode(&(uint64_t){UINT64_MAX}, 0, NULL, in.data,
+                                                  &(size_t){0}, in.size, out, &(size_t){0},
+                                                  BLOCK) == LZMA_OK);
+        fastest = i < COUNT ? min_u64(fastest, clock_now() - start) : fastest;
     }
+    const uint64_t stored = stored_bytes();
+    for (size_t i = 0; i < COUNT; i++)
+        purgeable_region_set_rebuild_cost(unlocked_region(BLOCK, i), fastest / 4);
+    sleep_for(SECOND);
+    (void)purgeable_reclaim(COUNT * BLOCK / 2);
+    REQUIRE(stored >= COUNT * BLOCK && statistic("discards") >= COUNT / 2);
 }

@@ -7,13 +7,20 @@ from pathlib import Path
 from harness import BUILD, DECOMPRESS, ShimTest, summaries
 
 CALLER = Path(__file__).parent / "caller.c"
-LOAD = """
-import _ctypes, ctypes, os, sys
-for name in sys.argv[2:]:
-    plugin = ctypes.CDLL("./" + name, os.RTLD_LOCAL | (os.RTLD_DEEPBIND if "deep" in name else 0))
-    assert plugin.read_again(10) == 0
-    if sys.argv[1] == "close":
-        _ctypes.dlclose(plugin._handle)
+LOADER = """
+#include <dlfcn.h>
+#include <string.h>
+int main(int count, char **arguments)
+{
+    for (int i = 2; i < count; i++) {
+        void *plugin = dlopen(arguments[i], strstr(arguments[i], "deep") ? RTLD_NOW | RTLD_DEEPBIND
+                                                                         : RTLD_LAZY);
+        if (!plugin || ((int (*)(int))dlsym(plugin, "read_again"))(10) != 0)
+            return 1;
+        if (strcmp(arguments[1], "close") == 0)
+            dlclose(plugin);
+    }
+}
 """
 # Two libraries with one name for different functions, and slow enough to be stored.
 STAND_IN = """
@@ -55,7 +62,9 @@ class Binding(ShimTest):
         return summaries(log)[0]["decompressions_saved"]
 
     def load(self, *names, close=False):
-        return self.hits([sys.executable, "-c", LOAD, "close" if close else "keep", *names])
+        (self.directory / "loader.c").write_text(LOADER)
+        self.build("loader.c", "-o", "loader")
+        return self.hits(["./loader", "close" if close else "keep", *names])
 
     def bundle(self, number, name="plugin"):
         """As in a wheel: a copy of zlib with a name of its own, beside the plug-in."""
@@ -65,7 +74,7 @@ class Binding(ShimTest):
         (self.directory / copy).write_bytes(renamed)
         self.build("-shared", "-fPIC", CALLER, copy, "-Wl,-rpath,$ORIGIN", "-o",
                    f"{name}{number}.so")
-        return f"{name}{number}.so"
+        return f"./{name}{number}.so"
 
     def test_it_exports_no_name_of_a_codec_and_links_none(self):
         symbols = subprocess.check_output(["nm", "-D", "--defined-only", DECOMPRESS], text=True)
@@ -94,7 +103,7 @@ class Binding(ShimTest):
         self.assertGreaterEqual(self.load(*[self.bundle(1)] * 12, close=True), 12 * 7 - 1)
 
     def test_copies_past_the_eighth_are_left_alone(self):
-        self.assertIn(self.load(*map(self.bundle, range(10))), range(7 * 7 - 1, 8 * 8 + 1))
+        self.assertIn(self.load(*map(self.bundle, range(10))), range(8 * 7 - 1, 8 * 8 + 1))
 
     def test_a_library_with_a_codec_inside_is_served_only_if_all_its_calls_can_be_seen(self):
         own_call = "-DMORE=size_t own(void) { return ZSTD_decompress(0, 0, 0, 0); }"

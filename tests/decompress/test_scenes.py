@@ -18,7 +18,9 @@ class Scenes(ShimTest):
 
 
 def add(title, name, preload):
-    setattr(Scenes, f"test_{title}", lambda self: self.execute([SCENES, name], preload=preload))
+    def test(self):
+        self.execute([SCENES, name], preload=preload)
+    setattr(Scenes, f"test_{title}", test)
 
 
 for each in NAMES:

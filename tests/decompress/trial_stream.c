@@ -20,6 +20,7 @@ struct side {
 struct pair {
     struct side sides[2];
     struct run run;
+    bool window_is_open; /* Its size has been left to a header. */
 };
 
 #define BOTH(pair, side) for (struct side *side = (pair)->sides; side < (pair)->sides + 2; side++)
@@ -82,7 +83,8 @@ static long other_call(const struct pair *pair, struct side *side, uint64_t choi
     case 4:
         return codecs->inflateSyncPoint(stream);
     case 5:
-        return codecs->inflateSync(stream);
+        /* zlib would make a window of one byte, and overrun it after the next header. */
+        return pair->window_is_open ? 0 : codecs->inflateSync(stream);
     case 6:
         return codecs->inflatePrime(stream, number % 9 - 1, number);
     case 7:
@@ -160,11 +162,14 @@ static void decode(struct pair *pair)
 }
 
 /* Some of these are wrong for the format, and 0 leaves the window to the header. */
-static int choose_bits(struct run *run)
+static int choose_bits(struct pair *pair)
 {
+    struct run *const run = &pair->run;
     const int right = window_bits(run->material.format);
     const int choices[] = {right, right, right, right < 0 ? -9 : 47, right < 0 ? right : 32, 15, 0};
-    return choices[run_choose(run, COUNT_OF(choices), 10)];
+    const int bits = choices[run_choose(run, COUNT_OF(choices), 10)];
+    pair->window_is_open |= bits % 16 == 0;
+    return bits;
 }
 
 void run_stream(struct run run)
@@ -172,7 +177,7 @@ void run_stream(struct run run)
     struct pair *const pair = calloc(1, sizeof *pair);
     REQUIRE(pair);
     pair->run = run;
-    const int bits = choose_bits(&pair->run);
+    const int bits = choose_bits(pair);
     BOTH (pair, side) {
         side->codecs = side == pair->sides ? &subject : &reference;
         side->stream = side->places;
@@ -186,7 +191,7 @@ void run_stream(struct run run)
     REQUIRE(agreed(pair) == Z_OK);
     decode(pair);
     for (uint64_t resets = run_choose(&pair->run, 3, 5); resets > 0; resets--) {
-        const int new_bits = choose_bits(&pair->run);
+        const int new_bits = choose_bits(pair);
         BOTH (pair, side)
             side->result = resets == 1 ? side->codecs->inflateReset2(side->stream, new_bits)
                                        : side->codecs->inflateReset(side->stream);
