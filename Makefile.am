@@ -154,7 +154,8 @@ libsupport_la_SOURCES = \
 	tests/support/model.c tests/support/model.h \
 	tests/support/support.c tests/support/support.h
 
-EXTRA_DIST += tests/.clang-tidy tests/builds tests/coverage tests/cross tests/sanitize
+EXTRA_DIST += tests/.clang-tidy tests/builds tests/coverage tests/cross tests/readers \
+	tests/sanitize
 
 include src/tool/local.am
 include docs/local.am

@@ -6,9 +6,11 @@
 #define MOST_HELD (128 * MIB)
 /* Until so much has been decompressed again, there is no cache, no thread and no look at /proc. */
 #define LITTLE MIB
-/* What second sights may store before any hit. It stays short of any later sight's limit. */
+/* What may be stored on trust before any hit, and after many. */
 #define FIRST_CREDIT (2 * MIB)
-#define MOST_CREDIT (LARGEST_TRANSCRIPT - 1)
+#define MOST_CREDIT (32 * MIB)
+/* Blocks of this size are too few to make a trend, and too slow to decode six times. */
+#define LARGE_BLOCK (512 * KIB)
 /* With this much to spare, storing evicts nothing. */
 #define AMPLE_ROOM (8 * MIB)
 
@@ -16,22 +18,28 @@
 #define HIT_TIME 1500
 #define HIT_BYTES_A_NANOSECOND 4
 
+#define LOWEST_TREND (-8)
+#define HIGHEST_TREND 32
+#define RISING_TREND 4
+
 #define BUCKETS (1U << 16)
 #define WAYS 4
 #define STAGE_MASK 0xffU
 
-/* The low byte of a fingerprint. Above READY, each miss counts it down. */
+/* The low byte of a fingerprint. Each miss takes it one nearer to READY. */
 enum stage {
-    STAGE_SEEN = 1,
-    STAGE_READY = 2,
+    STAGE_UNSEEN = 0,
+    STAGE_SEEN_TWICE = 2,
+    STAGE_READY = 5,
     /* If it was evicted for want of room, storing it at once would only evict another. */
-    STAGE_STORED = STAGE_READY + 8,
+    STAGE_STORED = STAGE_READY + 16,
     STAGE_POOR = STAGE_READY + 64
 };
 
 static _Atomic uint32_t fingerprints[BUCKETS][WAYS];
 static _Atomic int64_t credit = FIRST_CREDIT;
 static _Atomic uint64_t held, repeated;
+static atomic_int trend; /* Recent hits, and sights past the second, less the other sights. */
 
 static uint32_t tag_of(uint64_t key)
 {
@@ -77,7 +85,22 @@ static bool has_room_for(uint64_t bytes)
     return bytes <= store_whole_room() / 2;
 }
 
-uint64_t admission_note_miss(uint64_t key)
+static uint64_t earned(void)
+{
+    const int64_t amount = atomic_load(&credit);
+    return amount > 0 ? (uint64_t)amount : 0;
+}
+
+/* Returns whether most of what is being decoded now has come twice before. */
+static bool follow_trend(bool is_repeat)
+{
+    const int old = atomic_load_explicit(&trend, memory_order_relaxed);
+    if (old != (is_repeat ? HIGHEST_TREND : LOWEST_TREND))
+        atomic_store_explicit(&trend, is_repeat ? old + 1 : old - 1, memory_order_relaxed);
+    return old >= RISING_TREND;
+}
+
+struct grant admission_note_miss(uint64_t key)
 {
     unsigned stage;
     _Atomic uint32_t *const word = find(key, &stage);
@@ -85,25 +108,23 @@ uint64_t admission_note_miss(uint64_t key)
         store_spare_room() >= AMPLE_ROOM)
         stage = STAGE_READY;
     mark(word, key, stage < STAGE_READY ? stage + 1 : (unsigned)max_u64(stage - 1, STAGE_READY));
-    if (stage == 0 || stage > STAGE_READY || (is_past_little() && !has_room_for(LITTLE / 2)))
-        return 0;
-    const int64_t earned = atomic_load(&credit);
-    return stage == STAGE_READY ? LARGEST_TRANSCRIPT
-                                : min_u64(earned > 0 ? (uint64_t)earned : 0, MOST_CREDIT);
+    const bool is_in_trend = follow_trend(stage >= STAGE_SEEN_TWICE);
+    if (stage == STAGE_UNSEEN || stage > STAGE_READY ||
+        (is_past_little() && !has_room_for(LITTLE / 2)))
+        return (struct grant){0};
+    const bool is_on_credit = stage < STAGE_READY && !is_in_trend;
+    return (struct grant){is_on_credit && stage < STAGE_SEEN_TWICE ? earned() : LARGEST_TRANSCRIPT,
+                          is_on_credit};
 }
 
 void admission_note_hit(uint64_t bytes)
 {
-    if (atomic_load(&credit) < (int64_t)MOST_CREDIT)
-        atomic_fetch_add(&credit, (int64_t)bytes);
+    (void)follow_trend(true);
+    if (earned() < MOST_CREDIT)
+        atomic_fetch_add(&credit, (int64_t)min_u64(bytes / 2, MOST_CREDIT / 2));
 }
 
-static bool is_on_credit(uint64_t limit)
-{
-    return limit <= MOST_CREDIT;
-}
-
-void admission_offer(uint64_t key, const struct draft *draft, uint64_t limit)
+void admission_offer(uint64_t key, const struct draft *draft, struct grant grant)
 {
     const uint64_t size = draft_size(draft);
     if (draft->nanoseconds < HIT_TIME + size / HIT_BYTES_A_NANOSECOND) {
@@ -112,16 +133,18 @@ void admission_offer(uint64_t key, const struct draft *draft, uint64_t limit)
     }
     if (!is_past_little() && atomic_fetch_add(&repeated, size) + size <= LITTLE)
         return;
-    if (is_on_credit(limit))
+    if (grant.is_on_credit && size <= earned())
         atomic_fetch_sub(&credit, (int64_t)size);
+    else if (grant.is_on_credit && size < LARGE_BLOCK)
+        return;
     set_stage(key, STAGE_STORED);
     if (has_room_for(size))
         store_put(key, draft);
 }
 
-void admission_note_waste(uint64_t key, uint64_t bytes, uint64_t limit)
+void admission_note_waste(uint64_t key, uint64_t bytes, struct grant grant)
 {
-    if (is_on_credit(limit))
+    if (grant.limit < LARGEST_TRANSCRIPT)
         atomic_fetch_sub(&credit, (int64_t)bytes);
     else
         set_stage(key, STAGE_POOR);

@@ -7,7 +7,6 @@
 #include <xxhash.h>
 
 #include "control/decompress.h"
-#include "decompress/admission.h"
 #include "os/clock.h"
 #include "os/sync.h"
 
@@ -61,7 +60,8 @@ static bool make_room(struct session *session, size_t size)
 {
     if (session->recording && size <= session->held)
         return true;
-    const size_t capacity = clamp_u64(session->held + session->held / 2, size, session->limit);
+    const size_t capacity =
+        clamp_u64(session->held + session->held / 2, size, session->grant.limit);
     uint8_t *const larger = size <= capacity && hold(session, capacity)
                                 ? realloc(session->recording, session->held)
                                 : NULL;
@@ -71,7 +71,7 @@ static bool make_room(struct session *session, size_t size)
 
 static void give_up(struct session *session, uint64_t bytes)
 {
-    admission_note_waste(session->key, bytes, session->limit);
+    admission_note_waste(session->key, bytes, session->grant);
     set_aside(session);
 }
 
@@ -80,14 +80,14 @@ static void finish_recording(struct session *session, const struct call *call,
 {
     const struct draft draft = {
         session->origin, session->nanoseconds, session->recording, session->position, call, answer};
-    admission_offer(session->key, &draft, session->limit);
+    admission_offer(session->key, &draft, session->grant);
     set_aside(session);
 }
 
 static void record(struct session *session, const struct call *call, const struct answer *answer)
 {
     const size_t size = session->position + step_size(answer);
-    if (answer->outcome == OUTCOME_FAILED || size > session->limit ||
+    if (answer->outcome == OUTCOME_FAILED || size > session->grant.limit ||
         overlaps(call, answer->consumed, call->question.output_size) ||
         (answer->outcome == OUTCOME_MORE && !make_room(session, size))) {
         give_up(session, session->position);
@@ -101,14 +101,14 @@ static void record(struct session *session, const struct call *call, const struc
 
 /* The steps that have been replayed are the start of the recording. */
 static void take_over(struct session *session, const struct decoder *decoder, uint64_t key,
-                      uint64_t limit)
+                      struct grant grant)
 {
     struct session next = {.state = SESSION_RECORDING,
                            .origin = session->origin,
                            .key = key,
                            .position = session->position,
-                           .limit = limit};
-    if (limit == 0 || (next.position > 0 && !make_room(&next, next.position))) {
+                           .grant = grant};
+    if (grant.limit == 0 || (next.position > 0 && !make_room(&next, next.position))) {
         set_aside(&next);
     } else if (next.position > 0) {
         memcpy(next.recording, transcript_of(session)->steps, next.position);

@@ -11,10 +11,8 @@
 #ifndef DECOMPRESS_SESSION_H
 #define DECOMPRESS_SESSION_H
 
-#include <purgeable/cache.h>
-
+#include "decompress/admission.h"
 #include "decompress/codec.h"
-#include "decompress/transcript.h"
 
 enum session_state {
     SESSION_ASIDE,
@@ -37,7 +35,7 @@ struct session {
     const struct answer *last_answer;
 
     uint8_t *recording; /* While it records. It has `held` bytes. */
-    uint64_t limit;
+    struct grant grant;
 };
 
 static inline struct session session_begin(const struct copy *copy, int64_t parameter)

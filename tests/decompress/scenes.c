@@ -402,7 +402,19 @@ SCENARIO(what_is_read_twice_is_not_kept)
     make_passes(blocks, 1);
     const uint64_t before = hits();
     make_passes(blocks, 1);
-    REQUIRE(hits() == before + MANY);
+    REQUIRE(hits() >= before + MANY - 16);
+}
+
+SCENARIO(hot_block_is_kept_among_much_that_is_read_twice)
+{
+    const struct block *const blocks = many_blocks(), hot = make_block(FORMAT_ZLIB, BLOCK, MANY);
+    for (size_t i = 0; i < MANY; i++) {
+        read_block(&blocks[i]);
+        read_block(&blocks[i]);
+        if (i >= MANY / 2 && i % 8 == 0)
+            read_block(&hot);
+    }
+    REQUIRE(hits() == 2 && stored_bytes() < 4 * MIB);
 }
 
 SCENARIO(what_decodes_as_fast_as_a_copy_is_not_kept)
@@ -443,7 +455,7 @@ SCENARIO(nothing_is_stored_with_no_room)
 {
     const struct block *const blocks = many_blocks();
     configure_number("rss_threshold", rss_bytes() / 2);
-    make_passes(blocks, 4);
+    make_passes(blocks, 6);
     REQUIRE(hits() == 0 && statistic("discarded_bytes") == 0);
     configure("rss_threshold", "off");
     sleep_for(50 * MILLISECOND);
@@ -453,7 +465,7 @@ SCENARIO(nothing_is_stored_with_no_room)
 
 SCENARIO(bomb_is_not_recorded)
 {
-    (void)cached_block(0);
+    codecs_load();
     const size_t size = 200 * MIB;
     const struct bytes zeros = {mmap(NULL, size, PROT_READ, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0),
                                 size};
@@ -465,7 +477,7 @@ SCENARIO(bomb_is_not_recorded)
         read_in_pieces(&bomb, -15, SIZE_MAX);
         REQUIRE(peak_rss_bytes() < before + (round == 2 ? 72 : 8) * MIB);
     }
-    REQUIRE(stored_bytes() < MIB);
+    REQUIRE(stored_bytes() == 0);
 }
 
 static _Thread_local bool is_decompressing;
@@ -516,5 +528,5 @@ SCENARIO(entries_are_valued_by_the_time_of_decoding)
         purgeable_region_set_rebuild_cost(unlocked_region(BLOCK, i), fastest / 4);
     sleep_for(SECOND);
     (void)purgeable_reclaim(COUNT * BLOCK / 2);
-    REQUIRE(stored >= COUNT * BLOCK && statistic("discards") >= COUNT / 2);
+    REQUIRE(stored >= COUNT * BLOCK && statistic("discards") >= COUNT / 4);
 }

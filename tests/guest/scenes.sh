@@ -7,7 +7,7 @@ scenes_v1="regions_pass_through stopped_holder relocked_pages limit_outlives_mai
 scenes_v2="regions_pass_through stopped_holder stopped_holder_with_swap four_holders limit_halved
     high_lowered large_file freed_heap freed_heap_with_swap huge_pages offers_under_huge_pages
     relocked_pages room_returns stall_trigger no_limit cache_passes_through stopped_cache
-    strict_overcommit"
+    strict_overcommit unmodified_reader"
 
 # push_alone KIND MIB
 push_alone() {
@@ -334,4 +334,21 @@ strict_overcommit() {
     await answers heap rss -le 24
     ask heap push 64
     expect_answer "intact MiB of the heap" heap check -eq 64
+}
+
+# read_blocks drop|keep VARIABLE=VALUE
+read_blocks() {
+    (echo 0 >"$group/cgroup.procs" && exec env PURGEABLE_STATS=on "$2" /reader "$1") 2>log
+}
+
+# The data is 160 MiB, and the library is all that the reader is given.
+unmodified_reader() {
+    limit 80M
+    expect_kill read_blocks keep LD_PRELOAD=
+    local before
+    before=$(kills)
+    read_blocks drop LD_PRELOAD=/lib/libpurgeable-decompress.so || fail "it ended with $?"
+    expect kills $(($(kills) - before)) -eq 0
+    expect "hits of 1920 reads" "$(sed -n 's/.*decompressions_saved=\([0-9]*\).*/\1/p' log)" -ge 300
+    expect "MiB given back" $(($(sed -n 's/.* discarded_bytes=\([0-9]*\).*/\1/p' log) >> 20)) -gt 0
 }

@@ -2,7 +2,7 @@
 
 usage: readers.py NAME write|read FILE
 
-`read` prints the seconds that it took, without start-up, the peak RSS in MiB and a checksum.
+`read` prints the seconds that the reads took, the peak RSS in MiB and a checksum.
 """
 import random
 import resource
@@ -18,6 +18,7 @@ Array = NDArray[numpy.generic]
 SIDE = 4096
 CHUNK = 256
 ROWS = 400
+MAPS = 256
 
 
 def terrain(*shape: int) -> Array:
@@ -49,10 +50,10 @@ def hdf5_one_pass(path: str) -> Iterator[Array]:
 def write_netcdf(path: str) -> None:
     import netCDF4
     with netCDF4.Dataset(path, "w") as file:
-        for name, size in (("time", 256), ("y", 256), ("x", 256)):
+        for name, size in (("time", MAPS), ("y", 256), ("x", 256)):
             file.createDimension(name, size)
         maps = file.createVariable("t", "f4", ("time", "y", "x"), zlib=True, chunksizes=(1, 256, 256))
-        maps[:] = terrain(256, 256, 256)
+        maps[:] = terrain(MAPS, 256, 256)
 
 
 def netcdf_series(path: str) -> Iterator[Array]:
@@ -104,11 +105,12 @@ def main(name: str, action: str, path: str) -> None:
     if action == "write":
         write(path)
         return
-    arrays, checksum = read(path), 0
+    arrays, checksum, seconds = read(path), 0, 0.0
     start = time.perf_counter()
     for array in arrays:
+        seconds += time.perf_counter() - start
         checksum = zlib.crc32(array.data, checksum)
-    seconds = time.perf_counter() - start
+        start = time.perf_counter()
     print(seconds, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss // 1024, f"{checksum:08x}")
 
 
