@@ -135,7 +135,7 @@ include src/preload/local.am
 include src/decompress/local.am
 
 EXTRA_DIST = README.md docs scripts src/purgeable.map src/purgeable-preload.map \
-	.ci .clang-format .clang-tidy
+	.ci .clang-format .clang-tidy .mypy.ini
 check_PROGRAMS =
 check_LTLIBRARIES =
 EXTRA_PROGRAMS =

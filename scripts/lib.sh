@@ -5,8 +5,7 @@ root=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)
 
 # The one that Debian's python3-* packages are for, whatever is first on the PATH.
 # shellcheck disable=SC2034 # The scripts use it.
-system_python=/usr/bin/python3
-[ -d /usr/share/dpkg ] || system_python=python3
+system_python=$([ -d /usr/share/dpkg ] && echo /usr/bin/python3 || echo python3)
 
 # The decompression cache is tested against these.
 # shellcheck disable=SC2034

@@ -96,7 +96,8 @@ class Binding(ShimTest):
 
     def test_two_libraries_that_decode_differently_are_not_confused(self):
         for letter in "ab":
-            self.build_stand_in(letter, f"-Wl,-soname,libzstd-{letter}.so,--hash-style=sysv", "-DMORE=")
+            self.build_stand_in(letter, f"-Wl,-soname,libzstd-{letter}.so,--hash-style=sysv",
+                                "-DMORE=")
         self.assertGreaterEqual(self.hits([sys.executable, "-c", COMPARE, "ab"]), 14)
 
     def test_a_copy_that_is_unloaded_makes_way_for_another(self):

@@ -1,11 +1,12 @@
-"""The scenes of scenes.c, with the library alone and beside the shim."""
+"""The scenes of scenes_*.c, with the library alone and beside the shim."""
 import re
 from pathlib import Path
 
 from harness import BUILD, DECOMPRESS, SHIM, ShimTest
 
 SCENES = BUILD / "tests/decompress/scenes"
-NAMES = re.findall(r"^SCENARIO\((\w+)\)", (Path(__file__).parent / "scenes.c").read_text(), re.M)
+NAMES = [name for source in Path(__file__).parent.glob("scenes_*.c")
+         for name in re.findall(r"^SCENARIO\((\w+)\)", source.read_text(), re.M)]
 # These are about concurrency and the reclaimer, which the shim has a part in.
 WITH_SHIM = ("forks_in_mid_stream", "agrees_among_threads_while_pressure_evicts", "threshold_holds")
 

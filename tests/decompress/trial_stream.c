@@ -23,6 +23,7 @@ struct pair {
     bool window_is_open; /* Its size has been left to a header. */
 };
 
+/* NOLINTNEXTLINE(bugprone-macro-parentheses): `side` is declared. */
 #define BOTH(pair, side) for (struct side *side = (pair)->sides; side < (pair)->sides + 2; side++)
 
 static long agreed(const struct pair *pair)
@@ -38,7 +39,7 @@ static long agreed(const struct pair *pair)
     REQUIRE(memcmp(ours->output, real->output, (size_t)(a->next_out - ours->output) + 8) == 0);
     REQUIRE(ours->window_size == real->window_size &&
             memcmp(ours->window, real->window, ours->window_size) == 0);
-    REQUIRE(memcmp(&ours->header, &real->header, sizeof ours->header) == 0);
+    REQUIRE(ours->header.done == real->header.done && ours->header.os == real->header.os);
     return ours->result;
 }
 

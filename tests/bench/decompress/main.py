@@ -51,7 +51,8 @@ def compare(rounds: int, *jobs: Job) -> list[Run]:
     runs = [[job.run() for job in jobs] for _ in range(rounds)]
     if len({run.checksum for turn in runs for run in turn}) != 1:
         raise SystemExit(f"the outputs differ: {jobs[0].command}")
-    return [min(column, key=lambda run: run.seconds) for column in zip(*runs)]
+    return [min((turn[place] for turn in runs), key=lambda run: run.seconds)
+            for place in range(len(jobs))]
 
 
 def row(what: str, result: str, target: str = "", met: bool = True) -> None:

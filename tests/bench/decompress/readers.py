@@ -24,7 +24,8 @@ MAPS = 256
 def terrain(*shape: int) -> Array:
     """A smooth field with noise, which compresses to between a third and a half."""
     noise = numpy.random.default_rng(1).normal(0, 4, shape)
-    waves = numpy.sin(numpy.arange(shape[-1]) / 90) * numpy.cos(numpy.arange(shape[-2]) / 70)[:, None]
+    down, across = numpy.arange(shape[-2]), numpy.arange(shape[-1])
+    waves = numpy.outer(numpy.cos(down / 70), numpy.sin(across / 90))
     field: Array = numpy.round(1000 + 500 * waves + noise).astype(numpy.float32)
     return field
 
@@ -32,7 +33,8 @@ def terrain(*shape: int) -> Array:
 def write_hdf5(path: str) -> None:
     import h5py
     with h5py.File(path, "w") as file:
-        file.create_dataset("a", data=terrain(SIDE, SIDE), chunks=(CHUNK, CHUNK), compression="gzip")
+        file.create_dataset("a", data=terrain(SIDE, SIDE), chunks=(CHUNK, CHUNK),
+                            compression="gzip")
 
 
 def hdf5_rows(path: str, chunk_cache: int = 1 << 20) -> Iterator[Array]:
@@ -52,7 +54,8 @@ def write_netcdf(path: str) -> None:
     with netCDF4.Dataset(path, "w") as file:
         for name, size in (("time", MAPS), ("y", 256), ("x", 256)):
             file.createDimension(name, size)
-        maps = file.createVariable("t", "f4", ("time", "y", "x"), zlib=True, chunksizes=(1, 256, 256))
+        maps = file.createVariable("t", "f4", ("time", "y", "x"), zlib=True,
+                                   chunksizes=(1, 256, 256))
         maps[:] = terrain(MAPS, 256, 256)
 
 

@@ -1,0 +1,182 @@
+/* What may become of a stream: other threads, forks, no end, no memory. */
+#include <setjmp.h>
+#include <sys/resource.h>
+
+#include "decompress/blocks.h"
+
+struct shared {
+    struct block block;
+    z_stream stream;
+    pthread_barrier_t ready;
+};
+
+static void take_a_step(size_t index, void *context)
+{
+    (void)index;
+    struct shared *const shared = context;
+    advance(&shared->stream, &shared->block, shared->stream.total_out + BLOCK / 4, SIZE_MAX);
+}
+
+SCENARIO(stream_moves_between_threads)
+{
+    struct shared shared = {.block = cached_block(0)};
+    const uint64_t before = hits();
+    begin(&shared.stream, &shared.block, 15);
+    for (int quarter = 0; quarter < 4; quarter++)
+        run_threads(1, take_a_step, &shared);
+    REQUIRE(subject.inflateEnd(&shared.stream) == Z_OK && hits() == before + 1);
+}
+
+static void finish_a_copy(size_t index, void *context)
+{
+    (void)index;
+    struct shared *const shared = context;
+    z_stream copy;
+    pthread_barrier_wait(&shared->ready);
+    REQUIRE(subject.inflateCopy(&copy, &shared->stream) == Z_OK);
+    advance(&copy, &shared->block, BLOCK, SIZE_MAX);
+    REQUIRE(copy.total_out == BLOCK && subject.inflateEnd(&copy) == Z_OK);
+}
+
+SCENARIO(threads_copy_one_stream_at_once)
+{
+    struct shared shared = {.block = cached_block(0)};
+    REQUIRE(pthread_barrier_init(&shared.ready, NULL, 4) == 0);
+    for (int round = 0; round < 100; round++) {
+        begin(&shared.stream, &shared.block, 15);
+        advance(&shared.stream, &shared.block, BLOCK / 4 * 3, SIZE_MAX);
+        run_threads(4, finish_a_copy, &shared);
+        REQUIRE(subject.inflateEnd(&shared.stream) == Z_OK);
+    }
+}
+
+static void *read_for_good(void *unused)
+{
+    for (uint64_t seed = 100;; seed++) {
+        const struct block block = make_block(FORMAT_ZLIB, BLOCK / 8, seed % 200);
+        for (int round = 0; round < 4; round++)
+            read_block(&block);
+        free(block.text.data);
+        free(block.packed.data);
+    }
+    return unused;
+}
+
+SCENARIO(forks_in_mid_stream)
+{
+    const struct block block = cached_block(0);
+    pthread_t thread;
+    REQUIRE(pthread_create(&thread, NULL, read_for_good, NULL) == 0);
+    for (int round = 0; round < 40; round++) {
+        z_stream stream = {0};
+        begin(&stream, &block, 15);
+        advance(&stream, &block, BLOCK / 2, SIZE_MAX);
+        const pid_t child = fork();
+        (void)purgeable_reclaim(round % 4 == 3 ? SIZE_MAX : 0);
+        advance(&stream, &block, BLOCK, round % 2 ? SIZE_MAX : 1000);
+        REQUIRE(subject.inflateEnd(&stream) == Z_OK);
+        (void)cached_block(0);
+        if (child == 0)
+            _exit(0);
+        REQUIRE(succeeds(child));
+    }
+}
+
+struct arena {
+    _Alignas(16) uint8_t bytes[64 * KIB];
+    size_t used;
+    jmp_buf *on_failure;
+};
+
+static void *from_arena(void *opaque, uInt count, uInt size)
+{
+    struct arena *const arena = opaque;
+    if (arena->on_failure)
+        longjmp(*arena->on_failure, 1);
+    arena->used += round_up((uint64_t)count * size, 16);
+    return arena->bytes + arena->used - round_up((uint64_t)count * size, 16);
+}
+
+static void free_nothing(void *opaque, void *block)
+{
+    (void)opaque;
+    (void)block;
+}
+
+/* As PostgreSQL does, it drops a stream with its arena, and has an allocator that jumps. */
+SCENARIO(streams_are_dropped_with_their_arena)
+{
+    const struct block blocks[] = {cached_block(0), cached_block(1)};
+    static struct arena arena;
+    static jmp_buf failure;
+    static z_stream stream;
+    for (volatile size_t round = 0; round < 2000; round++) {
+        arena.used = 0;
+        arena.on_failure = round % 500 == 1 ? &failure : NULL;
+        stream = (z_stream){.zalloc = from_arena, .zfree = free_nothing, .opaque = &arena};
+        if (setjmp(failure) != 0)
+            continue;
+        begin(&stream, &blocks[round % 2], 15);
+        advance(&stream, &blocks[round % 2], BLOCK / 4 * (1 + round % 4), SIZE_MAX);
+        arena.on_failure = round % 500 == 2 ? &failure : NULL;
+        if (arena.on_failure)
+            (void)subject.inflateMark(&stream);
+    }
+    REQUIRE_HITS(read_block(&blocks[0]));
+    REQUIRE(statistic("locked_bytes") < 12 * BLOCK);
+}
+
+SCENARIO(streams_are_never_ended)
+{
+    enum {
+        COUNT = 6000
+    };
+    (void)cached_block(0);
+    static z_stream streams[COUNT];
+    static struct block blocks[300];
+    for (size_t i = 0; i < COUNT_OF(blocks); i++) {
+        blocks[i] = make_block(FORMAT_ZLIB, BLOCK / 2, i);
+        for (int round = 0; round < 3; round++)
+            read_block(&blocks[i]);
+    }
+    configure_number("rss_threshold", rss_bytes() + 8 * MIB);
+    sleep_for(50 * MILLISECOND);
+    for (size_t i = 0; i < COUNT; i++) {
+        begin(&streams[i], &blocks[i % COUNT_OF(blocks)], 15);
+        if (i < COUNT_OF(blocks))
+            advance(&streams[i], &blocks[i], 1, SIZE_MAX);
+    }
+    (void)purgeable_reclaim(SIZE_MAX);
+    REQUIRE(stored_bytes() > 4 * MIB && stored_bytes() < 40 * MIB);
+    for (size_t i = 0; i < COUNT; i++)
+        advance(&streams[i], &blocks[i % COUNT_OF(blocks)], i < 400 ? BLOCK / 2 : 1, 3000);
+}
+
+static void use_up_memory(void)
+{
+    const rlim_t size = status_field("VmSize") * KIB;
+    REQUIRE(setrlimit(RLIMIT_AS, &(struct rlimit){size, RLIM_INFINITY}) == 0);
+    for (size_t size = MIB; size >= 16; size /= 2) {
+        while (malloc(size)) {
+        }
+    }
+}
+
+SCENARIO(memory_runs_out)
+{
+    const struct block block = cached_block(0), other = make_block(FORMAT_ZLIB, 4 * BLOCK, 1);
+    static struct arena arenas[2];
+    z_stream stream = {.zalloc = from_arena, .zfree = free_nothing, .opaque = &arenas[0]};
+    begin(&stream, &block, 15);
+    advance(&stream, &block, BLOCK / 2, SIZE_MAX);
+    use_up_memory();
+    advance(&stream, &block, BLOCK, 1000);
+    for (int round = 0; round < 5; round++) {
+        arenas[1].used = 0;
+        stream.opaque = &arenas[1];
+        begin(&stream, &other, 15);
+        errno = EDOM;
+        advance(&stream, &other, other.text.size, SIZE_MAX);
+        REQUIRE(subject.inflateEnd(&stream) == Z_OK && errno == EDOM);
+    }
+}
