@@ -90,12 +90,14 @@ libcore_la_SOURCES = \
 	src/cache/eviction/appraisal.c src/cache/eviction/appraisal.h \
 	src/cache/eviction/balance.c src/cache/eviction/balance.h \
 	src/cache/eviction/evict.c src/cache/eviction/evict.h \
+	src/cache/eviction/expiry.c src/cache/eviction/expiry.h \
 	src/cache/eviction/pressure.c src/cache/eviction/pressure.h \
 	src/cache/eviction/upkeep.c src/cache/eviction/upkeep.h \
 	src/cache/index/chain.c src/cache/index/chain.h \
 	src/cache/index/index.h \
 	src/cache/index/resize.c src/cache/index/resize.h \
 	src/cache/policy/policy.c src/cache/policy/policy.h \
+	src/cache/storage/deadline.h \
 	src/cache/storage/directory.c src/cache/storage/directory.h \
 	src/cache/storage/entry.h \
 	src/cache/storage/limbo.c src/cache/storage/limbo.h \
@@ -111,6 +113,7 @@ libcore_la_SOURCES = \
 	src/cache/build.c \
 	src/cache/cache.h \
 	src/cache/delivery.c src/cache/delivery.h \
+	src/cache/each.c \
 	src/cache/get.c src/cache/get.h \
 	src/cache/get_fast.c \
 	src/cache/inflight.c src/cache/inflight.h \
@@ -120,6 +123,7 @@ libcore_la_SOURCES = \
 	src/cache/registry.c src/cache/registry.h \
 	src/cache/report.c src/cache/report.h \
 	src/cache/source.c src/cache/source.h \
+	src/cache/values.c \
 	src/control/control.c src/control/control.h \
 	src/control/decompress.c src/control/decompress.h \
 	src/control/shim.c src/control/shim.h \
@@ -127,7 +131,7 @@ libcore_la_SOURCES = \
 
 libpurgeable_la_SOURCES =
 libpurgeable_la_LIBADD = libcore.la
-libpurgeable_la_LDFLAGS = $(library_ldflags) -version-info 1:0:0 \
+libpurgeable_la_LDFLAGS = $(library_ldflags) -version-info 2:0:1 \
 	-Wl,-Bsymbolic-functions -Wl,--version-script=$(srcdir)/src/purgeable.map
 EXTRA_libpurgeable_la_DEPENDENCIES = src/purgeable.map
 

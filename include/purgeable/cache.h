@@ -69,6 +69,15 @@ PURGEABLE_API int purgeable_cache_put(purgeable_cache *cache, const void *key, s
 PURGEABLE_API bool purgeable_cache_get(purgeable_cache *cache, const void *key, size_t key_size,
                                        purgeable_ref *ref);
 
+/*
+ * As a get of each key, but faster in a large cache, since the keys' waits for memory overlap. A
+ * miss is an empty ref, whose `data` is NULL. Returns the hits; or 0 with EINVAL if an array is
+ * NULL.
+ */
+PURGEABLE_API size_t purgeable_cache_get_many(purgeable_cache *cache, size_t count,
+                                              const void *const keys[], const size_t key_sizes[],
+                                              purgeable_ref refs[]);
+
 /* Lets go of the value, and empties `ref`. NULL and an empty ref are fine. */
 PURGEABLE_API void purgeable_cache_release(purgeable_ref *ref);
 
@@ -77,12 +86,65 @@ PURGEABLE_API bool purgeable_cache_remove(purgeable_cache *cache, const void *ke
 
 PURGEABLE_API void purgeable_cache_clear(purgeable_cache *cache);
 
-/* The number of entries. Those that the kernel has dropped count until that is noticed. */
+/* The number of entries. Those that the kernel has dropped count until that is noticed, and
+ * so do those that have expired. */
 PURGEABLE_API size_t purgeable_cache_count(const purgeable_cache *cache);
 
 /* 0 is no limit. The limits are exact: when this or a put returns, the cache is within them. */
 PURGEABLE_API void purgeable_cache_set_count_limit(purgeable_cache *cache, size_t limit);
 PURGEABLE_API void purgeable_cache_set_cost_limit(purgeable_cache *cache, uint64_t limit);
+
+/*
+ * Calls `visit` on each entry, in no order, until it returns false. A key that has a value
+ * throughout is seen once, and any other once at most. `value` is what a get would give, and both
+ * pointers last until `visit` returns. It runs under no lock, and may use the cache. This is no use
+ * of an entry, and rebuilds no region. Fails with EINVAL if `visit` is NULL, or ENOMEM.
+ */
+PURGEABLE_API int purgeable_cache_each(purgeable_cache *cache,
+                                       bool (*visit)(const void *key, size_t key_size,
+                                                     const void *value, size_t value_size,
+                                                     void *context),
+                                       void *context);
+
+/* Expiry */
+
+/*
+ * Gives every later put, add and build a lifetime, from when it is stored. Here and below, 0 is for
+ * ever. Time spent suspended counts. An entry that has expired is never found, and the library's
+ * thread removes it within about two seconds.
+ */
+PURGEABLE_API void purgeable_cache_set_ttl(purgeable_cache *cache, uint64_t nanoseconds);
+
+/* A put with a lifetime of its own. */
+PURGEABLE_API int purgeable_cache_put_for(purgeable_cache *cache, const void *key, size_t key_size,
+                                          const void *value, size_t value_size, uint64_t cost,
+                                          uint64_t nanoseconds);
+
+/* Removes what has expired now, so that it is no longer counted. */
+PURGEABLE_API void purgeable_cache_expire(purgeable_cache *cache);
+
+/* Atomic updates. They fail as a put does, but a failure leaves the key as it was. */
+
+/* A put that fails with EEXIST if the key has an entry that has not expired. */
+PURGEABLE_API int purgeable_cache_add(purgeable_cache *cache, const void *key, size_t key_size,
+                                      const void *value, size_t value_size, uint64_t cost);
+PURGEABLE_API int purgeable_cache_add_for(purgeable_cache *cache, const void *key, size_t key_size,
+                                          const void *value, size_t value_size, uint64_t cost,
+                                          uint64_t nanoseconds);
+
+/*
+ * A put that goes ahead only if the key still has the value that `expected` holds. The first form
+ * keeps the time at which that was to expire. The caller still releases `expected`. Fails with
+ * ESTALE if the key has another value, ENOENT if it has none, or EINVAL if `expected` is empty or
+ * another cache's. If the cache has moved the entry meanwhile, an equal value passes for the same.
+ */
+PURGEABLE_API int purgeable_cache_replace(purgeable_cache *cache, const void *key, size_t key_size,
+                                          const purgeable_ref *expected, const void *value,
+                                          size_t value_size, uint64_t cost);
+PURGEABLE_API int purgeable_cache_replace_for(purgeable_cache *cache, const void *key,
+                                              size_t key_size, const purgeable_ref *expected,
+                                              const void *value, size_t value_size, uint64_t cost,
+                                              uint64_t nanoseconds);
 
 /* Get-or-build */
 
@@ -117,6 +179,20 @@ PURGEABLE_API bool purgeable_cache_get_or_build(purgeable_cache *cache, const vo
  * replaces the first. `cost` is as in put. Fails with E2BIG or ENOMEM.
  */
 PURGEABLE_API void *purgeable_build_reserve(purgeable_build *build, size_t size, uint64_t cost);
+
+/* Gives the value a lifetime of its own. After the reserve, that may cost a copy. */
+PURGEABLE_API void purgeable_build_set_ttl(purgeable_build *build, uint64_t nanoseconds);
+
+/* Says what the value took to make, in place of the builder's run time. */
+PURGEABLE_API void purgeable_build_set_time(purgeable_build *build, uint64_t nanoseconds);
+
+/*
+ * A put whose value `builder` writes in place. It waits for any other build of the key. Fails as a
+ * put or a build does, and then the key has no value.
+ */
+PURGEABLE_API int purgeable_cache_put_built(purgeable_cache *cache, const void *key,
+                                            size_t key_size, purgeable_builder *builder,
+                                            void *context);
 
 /* Regions and objects */
 
@@ -186,7 +262,8 @@ typedef enum purgeable_eviction {
     PURGEABLE_EVICTED_DISCARDED = 3, /* Its content was found to be gone. */
     PURGEABLE_EVICTED_REMOVED = 4,
     PURGEABLE_EVICTED_REPLACED = 5,
-    PURGEABLE_EVICTED_CLEARED = 6
+    PURGEABLE_EVICTED_CLEARED = 6,
+    PURGEABLE_EVICTED_EXPIRED = 7
 } purgeable_eviction;
 
 /*

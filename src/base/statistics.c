@@ -57,6 +57,7 @@ static const struct statistic_info cache_table[CACHE_STAT_COUNT] = {
     [CACHE_STAT_EVICTIONS_REMOVED] = {"evictions_removed", "Removed by key"},
     [CACHE_STAT_EVICTIONS_REPLACED] = {"evictions_replaced", "Replaced by a put"},
     [CACHE_STAT_EVICTIONS_CLEARED] = {"evictions_cleared", "Removed by a clear"},
+    [CACHE_STAT_EVICTIONS_EXPIRED] = {"evictions_expired", "Removed at the end of their lifetime"},
 };
 
 static size_t place_in(const struct statistic_info *infos, size_t count, const char *name)

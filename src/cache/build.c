@@ -71,7 +71,8 @@ void *purgeable_build_reserve(purgeable_build *build, size_t size, uint64_t cost
         log_misuse(__func__, EINVAL, "the build is NULL");
         return NULL;
     }
-    const struct item item = {build->key, build->key_size, NULL, size, cost, false};
+    const struct item item = {build->key, build->key_size,       NULL, size, cost,
+                              false,      build->ttl ? NEVER : 0};
     const int error = put_check_size(&item);
     const uint64_t start = clock_now();
     struct writer writer = {.stripes = &build->cache->stripes};
@@ -83,11 +84,28 @@ void *purgeable_build_reserve(purgeable_build *build, size_t size, uint64_t cost
     return value;
 }
 
+void purgeable_build_set_ttl(purgeable_build *build, uint64_t nanoseconds)
+{
+    if (build)
+        build->ttl = nanoseconds;
+    else
+        log_misuse(__func__, EINVAL, "the build is NULL");
+}
+
+void purgeable_build_set_time(purgeable_build *build, uint64_t nanoseconds)
+{
+    if (build)
+        build->stated_time = max_u64(nanoseconds, 1);
+    else
+        log_misuse(__func__, EINVAL, "the build is NULL");
+}
+
 /* One call that has missed. All that it has is given up however it ends, longjmp apart. */
 struct call {
     purgeable_build *build;
     struct writer writer;
     bool has_entered;
+    int refusal; /* Why the value was not stored. */
     _Atomic uint32_t canary;
 };
 
@@ -109,27 +127,58 @@ static void end_call(struct call *call)
     inflight_free_build(call->build);
 }
 
-static void store(struct call *call, uint8_t effort, purgeable_ref *ref)
+/* The value was reserved before it had a lifetime, and so has no room for a deadline. */
+static void store_copy(struct call *call, struct insertion *insertion)
+{
+    purgeable_cache *const cache = call->build->cache;
+    if (segment_kind_for(insertion->item) == SEGMENT_SINGLE)
+        insertion->written = put_write_single(&call->writer, insertion->item, true);
+    writer_begin(&call->writer);
+    call->refusal =
+        call->writer.shortage ? call->writer.shortage : put_commit(cache, &call->writer, insertion);
+    if (!call->refusal || !insertion->written.entry)
+        return;
+    writer_end(&call->writer);
+    directory_destroy_segment(&cache->directory, insertion->written.segment);
+    writer_begin(&call->writer);
+}
+
+static void store_in_place(struct call *call, struct insertion *insertion)
 {
     purgeable_build *const build = call->build;
-    purgeable_cache *const cache = build->cache;
-    const struct item item = entry_item(build->reserved.entry);
-    struct insertion insertion = {.item = &item,
-                                  .hash = build->hash,
-                                  .written = build->reserved,
-                                  .build = build,
-                                  .effort = effort};
-    *ref = (purgeable_ref){item.value, item.value_size, {build->pin, NULL}};
     if (build->owns_segment)
         writer_begin(&call->writer);
     else
         writer_switch(&call->writer,
-                      directory_stripe(&cache->directory, build->reserved.segment->number));
-    /* If it cannot be stored, the caller has the value all the same. */
-    if (put_commit(cache, &call->writer, &insertion) == 0)
+                      directory_stripe(&build->cache->directory, build->reserved.segment->number));
+    insertion->written = build->reserved;
+    if (insertion->item->deadline)
+        entry_set_deadline(build->reserved.entry, insertion->item->deadline);
+    call->refusal = put_commit(build->cache, &call->writer, insertion);
+    if (!call->refusal)
         build->owns_segment = false;
+}
+
+/* If it cannot be stored, the caller has the value all the same. */
+static void store(struct call *call, uint8_t effort, purgeable_ref *ref)
+{
+    purgeable_build *const build = call->build;
+    struct item item = entry_item(build->reserved.entry);
+    const bool has_room = item.deadline != 0;
+    item.deadline = build->ttl ? deadline_in(build->ttl) : item.deadline;
+    struct insertion insertion = {
+        .item = &item, .hash = build->hash, .build = build, .effort = effort};
+    *ref = (purgeable_ref){item.value, item.value_size, {build->pin, NULL}};
+    (item.deadline && !has_room ? store_copy : store_in_place)(call, &insertion);
+    if (insertion.stored && insertion.stored != build->reserved.entry)
+        build->reserved.entry->effort = ENTRY_MOVED;
     call->writer.own->builds++;
     build->pin = NULL;
+}
+
+static const char *name_of(const purgeable_build *build)
+{
+    return build->replaces ? "purgeable_cache_put_built" : "purgeable_cache_get_or_build";
 }
 
 static int run_builder(struct call *call, purgeable_builder *builder, void *context,
@@ -141,7 +190,7 @@ static int run_builder(struct call *call, purgeable_builder *builder, void *cont
     if (!builder(build, build->key, build->key_size, context))
         return errno ? errno : ENODATA;
     if (!build->reserved.entry) {
-        log_misuse("purgeable_cache_get_or_build", EINVAL, "the builder reserved no memory");
+        log_misuse(name_of(build), EINVAL, "the builder reserved no memory");
         return EINVAL;
     }
     const uint64_t measured = saturating_sub(clock_now() - start, build->overhead);
@@ -160,11 +209,12 @@ static int take_turn(struct call *call, bool has_empty_entry, uint64_t *wait)
     const int error =
         inflight_enter(&cache->inflight, &writer->own->storage, build, *wait > 0, &ends);
     call->has_entered = error == 0;
-    if (call->has_entered) {
+    if (call->has_entered && !build->replaces) {
         /* A put that has the chain has not seen this build, and must be found now. */
         chain_pass(&cache->index, build->hash);
         const struct location at = writer_find(writer, build->hash, build->key, build->key_size).at;
-        if (at.entry && !(has_empty_entry && at.segment->holds_objects))
+        if (at.entry && !(has_empty_entry && at.segment->holds_objects) &&
+            !deadline_has_passed(entry_item(at.entry).deadline))
             leave(call);
     }
     writer_end(writer);
@@ -197,49 +247,81 @@ __attribute__((noinline)) static int build_missing(purgeable_build *build, int e
     for (uint64_t wait = 0; error == ENOENT || error == ENODATA;) {
         error = take_turn(&call, error == ENODATA, &wait);
         if (error == EDEADLK)
-            log_misuse("purgeable_cache_get_or_build", EDEADLK,
-                       "the key is being built by this thread");
+            log_misuse(name_of(build), EDEADLK, "the key is being built by this thread");
         if (error == 0) {
             error = run_builder(&call, builder, context, ref);
             break;
         }
         if (error == EAGAIN)
-            error = get_uncounted(cache, build->hash, build->key, build->key_size, ref);
+            error = build->replaces
+                        ? ENOENT
+                        : get_uncounted(cache, build->hash, build->key, build->key_size, ref);
     }
     leave(&call);
     __attribute__((cleanup(release_if_unwinding))) purgeable_ref *unreturned = ref;
     delivery_finish(cache, &call.writer);
     unreturned = NULL;
-    return error;
+    /* A put that has been superseded has merely come first. */
+    return !error && build->replaces && call.refusal != ECANCELED ? call.refusal : error;
+}
+
+/* `model` has the key. */
+static int start_build(purgeable_build model, int error, purgeable_builder *builder, void *context,
+                       purgeable_ref *ref)
+{
+    purgeable_build *const build = inflight_new_build(&model.cache->inflight, this_reader);
+    if (!build)
+        return ENOMEM;
+    model.reader = build->reader;
+    model.owners = build->owners;
+    model.ttl = atomic_load(&model.cache->stripes.ttl);
+    *build = model;
+    return build_missing(build, error, builder, context, ref);
+}
+
+static bool check(purgeable_cache *cache, const void *key, size_t key_size,
+                  purgeable_builder *builder, purgeable_ref *ref, const char *call)
+{
+    if (!get_prepare(cache, key, key_size, ref, call))
+        return false;
+    if (!builder)
+        log_misuse(call, EINVAL, "the builder is NULL");
+    else if (key_size > PURGEABLE_CACHE_MAX_KEY)
+        errno = E2BIG;
+    return builder && key_size <= PURGEABLE_CACHE_MAX_KEY;
 }
 
 bool purgeable_cache_get_or_build(purgeable_cache *cache, const void *key, size_t key_size,
                                   purgeable_builder *builder, void *context, purgeable_ref *ref)
 {
-    if (!get_prepare(cache, key, key_size, ref, __func__))
+    if (!check(cache, key, key_size, builder, ref, __func__))
         return false;
-    if (!builder) {
-        log_misuse(__func__, EINVAL, "the builder is NULL");
-        return false;
-    }
-    if (key_size > PURGEABLE_CACHE_MAX_KEY) {
-        errno = E2BIG;
-        return false;
-    }
     const uint64_t hash = cache_hash(cache, key, key_size);
     int error = get_uncounted(cache, hash, key, key_size, ref);
     get_count(cache, !error);
-    if (error == ENOENT || error == ENODATA) {
-        purgeable_build *const build = inflight_new_build(&cache->inflight, this_reader);
-        if (build) {
-            build->cache = cache;
-            build->hash = hash;
-            build->key = key;
-            build->key_size = key_size;
-        }
-        error = build ? build_missing(build, error, builder, context, ref) : ENOMEM;
-    }
+    if (error == ENOENT || error == ENODATA)
+        error = start_build(
+            (purgeable_build){.hash = hash, .cache = cache, .key = key, .key_size = key_size},
+            error, builder, context, ref);
     if (error)
         errno = error;
     return !error;
+}
+
+int purgeable_cache_put_built(purgeable_cache *cache, const void *key, size_t key_size,
+                              purgeable_builder *builder, void *context)
+{
+    if (!cache_check(cache, key, key_size, __func__))
+        return -1;
+    purgeable_ref ref;
+    if (!check(cache, key, key_size, builder, &ref, __func__))
+        return put_fail(cache, key, key_size, errno);
+    const int error = start_build((purgeable_build){.hash = cache_hash(cache, key, key_size),
+                                                    .cache = cache,
+                                                    .key = key,
+                                                    .key_size = key_size,
+                                                    .replaces = true},
+                                  ENOENT, builder, context, &ref);
+    purgeable_cache_release(&ref);
+    return error ? put_fail(cache, key, key_size, error) : 0;
 }

@@ -2,7 +2,7 @@
  * A cache, from the inside. Calls go down this list, and never up:
  *
  *     this folder   the public operations, users' callbacks, and the reclaimer's way in
- *     eviction/     which entries go, and the deferred work
+ *     eviction/     which entries go, expiry, and the deferred work
  *     stripes/      the writers' locks, and the limits
  *     storage/      entries in segments, segments in queues, and what waits for readers
  *     index/        from a hash to a place
@@ -18,8 +18,8 @@
 #include <errno.h>
 
 #include "base/log.h"
+#include "cache/eviction/expiry.h"
 #include "cache/inflight.h"
-#include "cache/stripes/writer.h"
 
 /* The registry's part of a cache. It is under the registry's lock. */
 struct registration {
@@ -41,6 +41,7 @@ struct reclaim_history {
     _Atomic uint64_t collected_at;
     _Atomic uint32_t clock_seen; /* The policy's. */
     atomic_uint clears_under_way;
+    struct expiry_lap lap;
 };
 
 struct purgeable_cache {

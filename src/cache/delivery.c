@@ -129,7 +129,7 @@ static void deliver_one(struct delivery *delivery)
     } else {
         const purgeable_eviction reason = (purgeable_eviction)(entry->state - ENTRY_DEPARTED);
         const struct item item = entry_item(entry);
-        if (item.is_object && reason == PURGEABLE_EVICTED_PRESSURE)
+        if (item.is_object && reason_is_counted_on(reason))
             delivery->promised = item_value_size(&item);
         entry->state = ENTRY_DEAD;
         tell(delivery, item, reason);

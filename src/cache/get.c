@@ -3,6 +3,7 @@
 
 #include "cache/delivery.h"
 #include "cache/eviction/evict.h"
+#include "cache/storage/deadline.h"
 #include "cache/stripes/lookup.h"
 #include "reclaim/thread.h"
 
@@ -16,15 +17,22 @@ struct hold {
     uint32_t number;
 };
 
-__attribute__((noinline)) static void open_segment(purgeable_cache *cache, uint32_t number)
+enum purpose {
+    TO_USE,
+    TO_PEEK,
+    TO_LIST /* As TO_PEEK, but it finds stored values too, and counts no hit. */
+};
+
+__attribute__((noinline)) void get_open_segment(purgeable_cache *cache, uint32_t number,
+                                                bool is_use)
 {
-    struct writer writer = {.stripes = &cache->stripes};
+    struct writer writer = {.stripes = &cache->stripes, .is_no_use = !is_use};
     writer_open(&writer, number);
     delivery_finish(cache, &writer);
 }
 
 static int find(purgeable_cache *cache, uint64_t hash, const void *key, size_t key_size,
-                struct hold *hold)
+                bool is_use, struct hold *hold)
 {
     for (;;) {
         struct reader *const reader = reader_for(&cache->domain);
@@ -35,18 +43,20 @@ static int find(purgeable_cache *cache, uint64_t hash, const void *key, size_t k
         const struct lookup found =
             lookup_key(&cache->index, &cache->directory, hash, key, key_size);
         const uint64_t place = found.value & PLACE_MASK;
-        if (found.entry) {
-            const struct item item = entry_item(found.entry);
-            directory_touch(&cache->directory, place_number(place));
-            count_hit(cache, found.entry, found.slot, found.value);
+        const struct item item = found.entry ? entry_item(found.entry) : (struct item){0};
+        if (found.entry && !deadline_has_passed_for(reader, item.deadline)) {
+            if (is_use) {
+                directory_touch(&cache->directory, place_number(place));
+                count_hit(cache, found.entry, found.slot, found.value);
+            }
             pin_hold(pin, &cache->domain, place, entry_length(found.entry, &item));
             *hold = (struct hold){pin, found.entry, place_number(place)};
             return 0;
         }
         pin_free(pin);
-        if (!found.slot)
+        if (!found.slot || found.entry)
             return ENOENT;
-        open_segment(cache, place_number(place));
+        get_open_segment(cache, place_number(place), is_use);
     }
 }
 
@@ -55,13 +65,18 @@ static void free_pin(struct pin *const *pin)
     pin_free(*pin);
 }
 
+struct object *get_object_of(const purgeable_ref *ref)
+{
+    return (struct object *)((uintptr_t)ref->opaque[1] & ~(uintptr_t)PEEKED);
+}
+
 /* Ends a ref's hold on an object, and frees its pin even if the destructor throws. */
 static void drop_object(const purgeable_ref *ref)
 {
     if (!ref->opaque[0])
         return;
     __attribute__((cleanup(free_pin), unused)) struct pin *const pin = ref->opaque[0];
-    delivery_drop((struct object *)((uintptr_t)ref->opaque[1] & ~(uintptr_t)PEEKED));
+    delivery_drop(get_object_of(ref));
 }
 
 purgeable_ref get_object_ref(struct pin *pin, struct object *object)
@@ -103,18 +118,18 @@ __attribute__((noinline)) static int open_object(purgeable_cache *cache, struct 
     return 0;
 }
 
-static int get(purgeable_cache *cache, uint64_t hash, const void *key, size_t key_size, bool peek,
-               purgeable_ref *ref)
+static int get(purgeable_cache *cache, uint64_t hash, const void *key, size_t key_size,
+               enum purpose purpose, purgeable_ref *ref)
 {
     for (unsigned attempt = 0;; attempt++) {
         struct hold hold;
-        int error = find(cache, hash, key, key_size, &hold);
+        int error = find(cache, hash, key, key_size, purpose != TO_LIST, &hold);
         if (error)
             return error;
         const struct item item = entry_item(hold.entry);
         if (item.is_object) {
-            error = open_object(cache, hold, peek, ref);
-        } else if (peek) {
+            error = open_object(cache, hold, purpose != TO_USE, ref);
+        } else if (purpose == TO_PEEK) {
             pin_free(hold.pin);
             error = ENOENT;
         } else {
@@ -129,7 +144,12 @@ static int get(purgeable_cache *cache, uint64_t hash, const void *key, size_t ke
 int get_uncounted(purgeable_cache *cache, uint64_t hash, const void *key, size_t key_size,
                   purgeable_ref *ref)
 {
-    return get(cache, hash, key, key_size, false, ref);
+    return get(cache, hash, key, key_size, TO_USE, ref);
+}
+
+int get_without_use(purgeable_cache *cache, const void *key, size_t key_size, purgeable_ref *ref)
+{
+    return get(cache, cache_hash(cache, key, key_size), key, key_size, TO_LIST, ref);
 }
 
 bool get_prepare(const purgeable_cache *cache, const void *key, size_t key_size, purgeable_ref *ref,
@@ -152,12 +172,13 @@ bool get_prepare(const purgeable_cache *cache, const void *key, size_t key_size,
     return true;
 }
 
-static bool get_checked(purgeable_cache *cache, const void *key, size_t key_size, bool peek,
-                        purgeable_ref *ref)
+static bool get_checked(purgeable_cache *cache, const void *key, size_t key_size,
+                        enum purpose purpose, purgeable_ref *ref)
 {
-    const int error = key_size > PURGEABLE_CACHE_MAX_KEY
-                          ? ENOENT
-                          : get(cache, cache_hash(cache, key, key_size), key, key_size, peek, ref);
+    const int error =
+        key_size > PURGEABLE_CACHE_MAX_KEY
+            ? ENOENT
+            : get(cache, cache_hash(cache, key, key_size), key, key_size, purpose, ref);
     if (error)
         errno = error;
     return !error;
@@ -167,7 +188,7 @@ bool get_thoroughly(purgeable_cache *cache, const void *key, size_t key_size, pu
 {
     if (!get_prepare(cache, key, key_size, ref, "purgeable_cache_get"))
         return false;
-    const bool hit = get_checked(cache, key, key_size, false, ref);
+    const bool hit = get_checked(cache, key, key_size, TO_USE, ref);
     get_count(cache, hit);
     return hit;
 }
@@ -176,15 +197,24 @@ bool purgeable_cache_peek(purgeable_cache *cache, const void *key, size_t key_si
                           purgeable_ref *ref)
 {
     return get_prepare(cache, key, key_size, ref, __func__) &&
-           get_checked(cache, key, key_size, true, ref);
+           get_checked(cache, key, key_size, TO_PEEK, ref);
+}
+
+const struct entry *get_entry_of(const purgeable_cache *cache, const purgeable_ref *ref)
+{
+    const struct pin *const pin = ref ? ref->opaque[0] : NULL;
+    if (!pin || atomic_load(&pin->word) >> PLACE_BITS != cache->domain.number)
+        return NULL;
+    const uintptr_t object = (uintptr_t)get_object_of(ref);
+    const uintptr_t end = object ? object + OBJECT_BYTES : (uintptr_t)ref->data + ref->size;
+    return (const struct entry *)(end - atomic_load(&pin->length));
 }
 
 static void end_access(const purgeable_ref *ref)
 {
     __attribute__((cleanup(drop_object))) const purgeable_ref held = *ref;
-    const size_t peeked = (uintptr_t)held.opaque[1] & PEEKED;
-    struct object *const object = (struct object *)((uintptr_t)held.opaque[1] - peeked);
-    if (!peeked && object->class->end_access)
+    struct object *const object = get_object_of(&held);
+    if (!((uintptr_t)held.opaque[1] & PEEKED) && object->class->end_access)
         object->class->end_access(object->pointer);
     /* It may have content to discard again. */
     if (atomic_load(&object->rest) != REST_NONE)

@@ -9,6 +9,7 @@
 #include <xxhash.h>
 
 #include "cache/get.h"
+#include "cache/storage/deadline.h"
 #include "cache/stripes/lookup.h"
 
 #define UNLIKELY(condition) __builtin_expect((condition) != 0, 0)
@@ -72,8 +73,22 @@ NEVER_INLINE static bool look_further(purgeable_cache *cache, const void *key, s
     if (!found.entry || entry_item(found.entry).is_object)
         return start_again(cache, key, key_size, ref);
     const struct item item = entry_item(found.entry);
+    if (deadline_has_passed_for(this_reader, item.deadline))
+        return miss(cache, ref);
     directory_touch(&cache->directory, place_number(found.value & PLACE_MASK));
     return hit(cache, found, &item, ref);
+}
+
+/* The entry has the key, after a deadline. */
+NEVER_INLINE static bool hit_unless_expired(purgeable_cache *cache, purgeable_ref *ref,
+                                            index_slot *slot, uint64_t value, struct entry *entry)
+{
+    const char *const deadline = (const char *)(entry + 1);
+    if (UNLIKELY(deadline_has_passed_for(this_reader, word_at(deadline))))
+        return miss(cache, ref);
+    const char *const end = deadline + sizeof(uint64_t) + entry->key_size - ENTRY_EXPIRES;
+    const struct item item = {.value = end + padding_to(end, 8), .value_size = entry->value_size};
+    return hit(cache, (struct lookup){slot, value, entry}, &item, ref);
 }
 
 /* The pin at the thread's cursor is FREE. */
@@ -103,8 +118,15 @@ static ALWAYS_INLINE bool get_fast(purgeable_cache *cache, const void *key, size
     const uintptr_t word = atomic_load(directory_word(&cache->directory, place_number(place)));
     struct entry *const entry = word_entry(word, place);
     const char *const stored = (const char *)(entry + 1);
-    if (UNLIKELY(word & (WORD_CLOSED | WORD_UNTOUCHED)) || UNLIKELY(entry->key_size != key_size) ||
-        UNLIKELY(entry->value_size >= ENTRY_OBJECT) || UNLIKELY(!same_bytes(stored, key, key_size)))
+    if (UNLIKELY(word & (WORD_CLOSED | WORD_UNTOUCHED)) ||
+        UNLIKELY(entry->value_size >= ENTRY_OBJECT))
+        return look_further(cache, key, key_size, ref, hash);
+    if (UNLIKELY(entry->key_size != key_size))
+        return entry->key_size == key_size + ENTRY_EXPIRES &&
+                       same_bytes(stored + sizeof(uint64_t), key, key_size)
+                   ? hit_unless_expired(cache, ref, slot, value, entry)
+                   : look_further(cache, key, key_size, ref, hash);
+    if (UNLIKELY(!same_bytes(stored, key, key_size)))
         return look_further(cache, key, key_size, ref, hash);
 
     const struct item item = {.value = stored + key_size + padding_to(stored + key_size, 8),
@@ -115,7 +137,7 @@ static ALWAYS_INLINE bool get_fast(purgeable_cache *cache, const void *key, size
 NEVER_INLINE static bool get_by_any_key(purgeable_cache *cache, const void *key, size_t key_size,
                                         purgeable_ref *ref)
 {
-    if (key_size > UINT16_MAX || !pin_find(this_reader))
+    if (key_size >= ENTRY_EXPIRES || !pin_find(this_reader))
         return get_thoroughly(cache, key, key_size, ref);
     return get_fast(cache, key, key_size, ref, cache_hash(cache, key, key_size));
 }
@@ -131,4 +153,91 @@ __attribute__((flatten)) bool purgeable_cache_get(purgeable_cache *cache, const 
         return get_by_any_key(cache, key, key_size, ref);
     return get_fast(cache, key, key_size, ref,
                     XXH3_64bits_withSeed(key, key_size, cache->stripes.seed));
+}
+
+/* More cache misses than this are not in flight at once. */
+#define BATCH 16
+
+/* The buckets are on their way. This sends for the entries that they seem to lead to. */
+static void prefetch_entries(purgeable_cache *cache, const uint64_t hashes[], size_t count)
+{
+    struct pin *const pin = pin_find(this_reader);
+    if (!pin)
+        return;
+    pin_look(pin, &cache->domain);
+    for (size_t i = 0; i < count; i++) {
+        const struct probe probe = probe_start(&cache->index, hashes[i]);
+        const uint64_t value = probe.matches ? atomic_load(table_bucket(probe.table, probe.bucket) +
+                                                           __builtin_ctz(probe.matches))
+                                             : 0;
+        if (!slot_is_live(value))
+            continue;
+        const uint64_t place = value & PLACE_MASK;
+        const char *const entry = (const char *)word_entry(
+            atomic_load(directory_word(&cache->directory, place_number(place))), place);
+        __builtin_prefetch(entry);
+        __builtin_prefetch(entry + 63);
+    }
+    pin_free(pin);
+}
+
+static ALWAYS_INLINE bool is_usual(const void *key, size_t key_size)
+{
+    return key && key_size < ENTRY_EXPIRES;
+}
+
+static size_t get_batch(purgeable_cache *cache, size_t count, const void *const keys[],
+                        const size_t key_sizes[], purgeable_ref refs[])
+{
+    uint64_t hashes[BATCH];
+    for (size_t i = 0; i < count; i++) {
+        hashes[i] = !is_usual(keys[i], key_sizes[i]) ? 0
+                    : is_short(key_sizes[i])
+                        ? XXH3_64bits_withSeed(keys[i], key_sizes[i], cache->stripes.seed)
+                        : cache_hash(cache, keys[i], key_sizes[i]);
+        __builtin_prefetch(index_home_of(&cache->index, hashes[i]));
+    }
+    prefetch_entries(cache, hashes, count);
+    size_t hits = 0;
+    for (size_t i = 0; i < count; i++)
+        hits += is_usual(keys[i], key_sizes[i]) && pin_find(this_reader)
+                    ? get_fast(cache, keys[i], key_sizes[i], &refs[i], hashes[i])
+                    : get_thoroughly(cache, keys[i], key_sizes[i], &refs[i]);
+    return hits;
+}
+
+struct batches {
+    purgeable_ref *refs;
+    size_t unreturned;
+};
+
+static void release_if_unwinding(const struct batches *batches)
+{
+    for (size_t i = 0; i < batches->unreturned; i++)
+        purgeable_cache_release(&batches->refs[i]);
+}
+
+__attribute__((flatten)) size_t purgeable_cache_get_many(purgeable_cache *cache, size_t count,
+                                                         const void *const keys[],
+                                                         const size_t key_sizes[],
+                                                         purgeable_ref refs[])
+{
+    if (count == 0)
+        return 0;
+    if (refs)
+        memset(refs, 0, count * sizeof *refs);
+    if (!keys || !key_sizes) {
+        log_misuse(__func__, EINVAL, "the keys or their sizes are NULL");
+        return 0;
+    }
+    if (!get_prepare(cache, NULL, 0, refs, __func__))
+        return 0;
+    __attribute__((cleanup(release_if_unwinding))) struct batches batches = {refs, count};
+    size_t hits = 0;
+    for (size_t done = 0; done < count; done += BATCH)
+        hits += get_batch(cache, min_u64(count - done, BATCH), keys + done, key_sizes + done,
+                          refs + done);
+    /* NOLINTNEXTLINE(clang-analyzer-deadcode.DeadStores): the cleanup reads it. */
+    batches.unreturned = 0;
+    return hits;
 }

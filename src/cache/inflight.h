@@ -40,6 +40,8 @@ struct purgeable_build {
     purgeable_cache *cache;
     const void *key;
     size_t key_size;
+    uint64_t ttl;
+    bool replaces;        /* It is a put, and so is built whatever the key has. */
     bool has_announced;   /* See struct writer. */
     uint64_t overhead;    /* Time spent in reserve, which is no part of the value's cost. */
     uint64_t stated_time; /* Unless 0, it takes the place of the builder's run time. */

@@ -162,6 +162,21 @@ void purgeable_cache_set_cost_limit(purgeable_cache *cache, uint64_t limit)
         set_limit(cache, QUOTA_COST, limit);
 }
 
+void purgeable_cache_set_ttl(purgeable_cache *cache, uint64_t nanoseconds)
+{
+    if (cache_check(cache, NULL, 0, __func__))
+        atomic_store(&cache->stripes.ttl, nanoseconds);
+}
+
+void purgeable_cache_expire(purgeable_cache *cache)
+{
+    if (!cache_check(cache, NULL, 0, __func__))
+        return;
+    struct writer writer = {.stripes = &cache->stripes};
+    expiry_remove_all(&writer);
+    delivery_finish(cache, &writer);
+}
+
 void purgeable_cache_set_evicts_discarded(purgeable_cache *cache, bool evicts)
 {
     if (cache_check(cache, NULL, 0, __func__))

@@ -82,7 +82,10 @@ static int put_object(purgeable_cache *cache, const void *key, size_t key_size, 
     callbacks_expect();
     if (!atomic_load(&cache->stripes.has_had_objects))
         atomic_store(&cache->stripes.has_had_objects, true);
-    return put_item(cache, &(const struct item){key, key_size, &object, OBJECT_BYTES, cost, true});
+    return put_item(cache,
+                    &(const struct item){key, key_size, &object, OBJECT_BYTES, cost, true,
+                                         put_usual_deadline(cache)},
+                    (struct condition){IF_ANYTHING, NULL});
 }
 
 static int refuse(purgeable_cache *cache, const void *key, size_t key_size, const char *call,

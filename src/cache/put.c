@@ -61,11 +61,12 @@ static void bring_back(const struct writer *writer, struct insertion *insertion)
     insertion->set_aside = 0;
 }
 
-/* Evicts until there is room for one more entry, and sets its cost aside. It may pause. */
-static int make_room(struct writer *writer, struct insertion *insertion)
+/* Evicts until there is room for so many more entries and so much cost, and sets that aside. It may
+ * pause. */
+static int make_room(struct writer *writer, struct insertion *insertion, uint64_t entries,
+                     uint64_t cost)
 {
     struct quota *const quotas = writer->stripes->quotas;
-    const uint64_t cost = insertion->item->cost;
     bool has_recalled_without_limit = false;
     for (unsigned recalls = 0;;) {
         uint64_t *const leases = writer->own->leases;
@@ -73,7 +74,7 @@ static int make_room(struct writer *writer, struct insertion *insertion)
         /* The limit may be lifted at any time, so it is read on both sides of the attempt. */
         const bool had_cost_limit = atomic_load(&quotas[QUOTA_COST].limit) > 0;
         const bool has_cost = quota_cover(&quotas[QUOTA_COST], &leases[QUOTA_COST], cost);
-        const bool has_count = quota_cover(&quotas[QUOTA_COUNT], &leases[QUOTA_COUNT], 1);
+        const bool has_count = quota_cover(&quotas[QUOTA_COUNT], &leases[QUOTA_COUNT], entries);
         set_aside(writer, insertion);
         if (has_count && has_cost)
             return 0;
@@ -212,7 +213,35 @@ static int publish(purgeable_cache *cache, struct writer *writer, struct inserti
     return slot ? 0 : is_contested ? EAGAIN : make_larger_table(writer, insertion);
 }
 
-/* Removes the old value first if the new one costs more than there is room for. */
+static purgeable_eviction reason_for(const struct item *old, purgeable_eviction unless_expired)
+{
+    return deadline_has_passed(old->deadline) ? PURGEABLE_EVICTED_EXPIRED : unless_expired;
+}
+
+/* A held entry may have been copied since. What the key has now is then taken for that copy if it
+ * is the same in every byte. A held object's record never moves. */
+static bool is_unchanged(const struct entry *expected, const struct entry *present)
+{
+    if (expected == present || expected->effort != ENTRY_MOVED)
+        return expected == present;
+    const struct item a = entry_item(expected), b = entry_item(present);
+    return !b.is_object && item_has_key(&a, b.key, b.key_size) && a.deadline == b.deadline &&
+           a.cost == b.cost && a.value_size == b.value_size &&
+           memcmp(a.value, b.value, a.value_size) == 0;
+}
+
+static int check_condition(struct condition condition, const struct entry *old)
+{
+    const bool has_value = old && !deadline_has_passed(entry_item(old).deadline);
+    if (condition.kind == IF_NOTHING)
+        return has_value ? EEXIST : 0;
+    return !has_value ? ENOENT : is_unchanged(condition.expected, old) ? 0 : ESTALE;
+}
+
+/*
+ * If the new value costs more than there is room for, the old one goes first. But a key that is
+ * being updated must not be seen without a value, so for that others go.
+ */
 static int prepare_to_replace(struct writer *writer, struct insertion *insertion,
                               const struct found *old, const struct item *old_item)
 {
@@ -221,13 +250,20 @@ static int prepare_to_replace(struct writer *writer, struct insertion *insertion
     if (item->is_object && old_item->is_object &&
         item_object(item)->pointer == item_object(old_item)->pointer)
         return EEXIST;
+    const uint64_t extra = saturating_sub(item->cost, old_item->cost);
     bring_back(writer, insertion);
-    if (quota_cover(quota, &writer->own->leases[QUOTA_COST],
-                    saturating_sub(item->cost, old_item->cost)))
+    if (quota_cover(quota, &writer->own->leases[QUOTA_COST], extra))
         return 0;
-    evict_entry(writer, old->stripe, old->at, insertion->hash, PURGEABLE_EVICTED_REPLACED);
+    if (insertion->condition.kind != IF_UNCHANGED) {
+        evict_entry(writer, old->stripe, old->at, insertion->hash,
+                    reason_for(old_item, PURGEABLE_EVICTED_REPLACED));
+        writer_part(writer);
+        return EAGAIN;
+    }
     writer_part(writer);
-    return EAGAIN;
+    const int error =
+        is_over_limit(quota, item->cost) ? E2BIG : make_room(writer, insertion, 0, extra);
+    return error ? error : EAGAIN;
 }
 
 static int try_commit(purgeable_cache *cache, struct writer *writer, struct insertion *insertion)
@@ -238,15 +274,20 @@ static int try_commit(purgeable_cache *cache, struct writer *writer, struct inse
     const unsigned pauses = writer->pauses;
     if (is_superseded(cache, writer, insertion))
         return ECANCELED;
+    int error = insertion->condition.kind == IF_ANYTHING
+                    ? 0
+                    : check_condition(insertion->condition, old.at.entry);
+    if (error)
+        return error;
     choose_queue(writer, insertion, &old);
-    int error = old.at.entry ? prepare_to_replace(writer, insertion, &old, &old_item) : 0;
+    error = old.at.entry ? prepare_to_replace(writer, insertion, &old, &old_item) : 0;
     if (!error && is_over_limit(&cache->stripes.quotas[QUOTA_COST], item->cost))
         error = E2BIG;
     /* A writer that pauses before it has evicted is free to go on in any stripe. */
     if (!error && !insertion->written.entry)
         (void)writer_tail(writer, insertion->queue, item);
     if (!error && !old.at.entry && writer->pauses == pauses &&
-        !(error = make_room(writer, insertion)))
+        !(error = make_room(writer, insertion, 1, item->cost)))
         make_table(writer, insertion);
     if (error || writer->pauses != pauses)
         return error ? error : EAGAIN;
@@ -260,7 +301,8 @@ static int try_commit(purgeable_cache *cache, struct writer *writer, struct inse
     }
     error = publish(cache, writer, insertion, &old, at);
     if (!error && old.at.entry)
-        writer_depart(writer, old.stripe, old.at, &old_item, PURGEABLE_EVICTED_REPLACED);
+        writer_depart(writer, old.stripe, old.at, &old_item,
+                      reason_for(&old_item, PURGEABLE_EVICTED_REPLACED));
     return error;
 }
 
@@ -285,16 +327,18 @@ static bool remove_key(purgeable_cache *cache, struct writer *writer, const void
     /* A build that is being stored just now has the chain, and must be found afterwards. */
     chain_pass(&cache->index, hash);
     const struct found found = writer_find(writer, hash, key, key_size);
-    if (found.at.entry)
-        evict_entry(writer, found.stripe, found.at, hash, reason);
-    return found.at.entry != NULL;
+    if (!found.at.entry)
+        return false;
+    const struct item item = entry_item(found.at.entry);
+    reason = reason_for(&item, reason);
+    evict_entry(writer, found.stripe, found.at, hash, reason);
+    return reason != PURGEABLE_EVICTED_EXPIRED;
 }
 
 int put_fail(purgeable_cache *cache, const void *key, size_t key_size, int error)
 {
     struct writer writer = {.stripes = &cache->stripes};
-    if (error != EEXIST)
-        (void)remove_key(cache, &writer, key, key_size, PURGEABLE_EVICTED_REPLACED);
+    (void)remove_key(cache, &writer, key, key_size, PURGEABLE_EVICTED_REPLACED);
     delivery_finish(cache, &writer);
     errno = error;
     return -1;
@@ -315,28 +359,37 @@ static int try_put(purgeable_cache *cache, struct writer *writer, struct inserti
     return error;
 }
 
-int put_item(purgeable_cache *cache, const struct item *item)
+static int fail(purgeable_cache *cache, const struct item *item, struct condition condition,
+                int error)
+{
+    if (condition.kind == IF_ANYTHING && error != EEXIST)
+        return put_fail(cache, item->key, item->key_size, error);
+    errno = error;
+    return -1;
+}
+
+int put_item(purgeable_cache *cache, const struct item *item, struct condition condition)
 {
     threads_ensure();
     int error = put_check_size(item);
     if (error)
-        return put_fail(cache, item->key, item->key_size, error);
+        return fail(cache, item, condition, error);
     /* An object is in memory already, and a region has been announced. */
     struct writer writer = {.stripes = &cache->stripes, .has_announced = item->is_object};
     if (item->is_object && !object_is_region(item_object(item)))
         reclaim_admit_object(item_footprint(item) + item_value_size(item));
-    struct insertion insertion = {.item = item,
-                                  .hash = cache_hash(cache, item->key, item->key_size)};
+    struct insertion insertion = {
+        .item = item, .condition = condition, .hash = cache_hash(cache, item->key, item->key_size)};
     if (segment_kind_for(item) == SEGMENT_SINGLE &&
         !(insertion.written = put_write_single(&writer, item, item->is_object)).entry)
-        return put_fail(cache, item->key, item->key_size, writer.shortage);
+        return fail(cache, item, condition, writer.shortage);
 
     for (unsigned attempt = 0; (error = try_put(cache, &writer, &insertion)); attempt++) {
         if (error == ENOMEM && put_relieve(&writer, item, attempt, insertion.written.entry))
             continue;
         if (insertion.written.entry)
             directory_destroy_segment(&cache->directory, insertion.written.segment);
-        (void)put_fail(cache, item->key, item->key_size, error);
+        (void)fail(cache, item, condition, error);
         break;
     }
     if (!error && insertion.pin) {
@@ -346,18 +399,6 @@ int put_item(purgeable_cache *cache, const struct item *item)
     }
     delivery_finish(cache, &writer);
     return error ? -1 : 0;
-}
-
-int purgeable_cache_put(purgeable_cache *cache, const void *key, size_t key_size, const void *value,
-                        size_t value_size, uint64_t cost)
-{
-    if (!cache_check(cache, key, key_size, __func__))
-        return -1;
-    if (!value && value_size > 0) {
-        log_misuse(__func__, EINVAL, "the value is NULL, and its size is not 0");
-        return put_fail(cache, key, key_size, EINVAL);
-    }
-    return put_item(cache, &(const struct item){key, key_size, value, value_size, cost, false});
 }
 
 bool purgeable_cache_remove(purgeable_cache *cache, const void *key, size_t key_size)

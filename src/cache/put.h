@@ -3,9 +3,22 @@
 #define CACHE_PUT_H
 
 #include "cache/cache.h"
+#include "cache/storage/deadline.h"
+
+/* What the key must have for a put to go ahead. Unless that is ANYTHING, a failure changes nothing.
+ */
+struct condition {
+    enum {
+        IF_ANYTHING,
+        IF_NOTHING,
+        IF_UNCHANGED
+    } kind;
+    const struct entry *expected; /* The caller has a ref to it. */
+};
 
 struct insertion {
     const struct item *item;
+    struct condition condition;
     uint64_t hash;
     /* Where the item already is, if anywhere: in a NEW segment of its own, or under a pin. */
     struct location written;
@@ -46,7 +59,13 @@ int put_commit(purgeable_cache *cache, struct writer *writer, struct insertion *
  * The whole of a put, for any kind of item. The record of a region comes with a hold besides the
  * cache's, which stands for the caller's lock. Returns 0, or -1 with errno set.
  */
-int put_item(purgeable_cache *cache, const struct item *item);
+int put_item(purgeable_cache *cache, const struct item *item, struct condition condition);
+
+/* The deadline that the cache's own lifetime gives. */
+static inline uint64_t put_usual_deadline(const purgeable_cache *cache)
+{
+    return deadline_in(atomic_load(&cache->stripes.ttl));
+}
 
 /* For a put that fails: the key must not keep its old value. Sets errno, and returns -1. */
 int put_fail(purgeable_cache *cache, const void *key, size_t key_size, int error);

@@ -176,6 +176,30 @@ static size_t release(struct cutoff *cutoff)
     return release.freed;
 }
 
+struct expiry {
+    struct expiry_terms *terms;
+    size_t freed;
+};
+
+static void expire_cache(purgeable_cache *cache, void *context)
+{
+    struct expiry *const expiry = context;
+    struct writer writer = reclaimers_writer(cache);
+    const uint64_t freed = expiry_go_on(&writer, &cache->history.lap, expiry->terms);
+    expiry->freed += freed;
+    expiry->terms->wanted = saturating_sub(expiry->terms->wanted, freed);
+    if (freed > 0)
+        (void)upkeep_collect(&cache->stripes, COLLECT_FREE_STRIPES);
+    request_delivery(&writer);
+}
+
+static size_t expire(struct expiry_terms *terms)
+{
+    struct expiry expiry = {.terms = terms};
+    registry_each(VISIT_OPEN, expire_cache, &expiry);
+    return expiry.freed;
+}
+
 static void settle_cache(purgeable_cache *cache, void *unused)
 {
     (void)unused;
@@ -329,6 +353,7 @@ static void on_fork(enum fork_phase phase)
 
 const struct reclaim_source cache_source = {.survey = survey,
                                             .release = release,
+                                            .expire = expire,
                                             .holds = pins_estimate_held,
                                             .settle = settle,
                                             .offer = offer,

@@ -2,7 +2,6 @@
 
 #include "base/counters.h"
 #include "base/depth.h"
-#include "cache/inflight.h"
 #include "heap/heap.h"
 #include "heap/span.h"
 #include "reclaim/callbacks.h"
@@ -29,11 +28,6 @@ struct shim_room purgeable_shim_room(void)
         .used = saturating_sub(view.readings.rss.total, heap.kept + span_kept_bytes()),
         .target = min_u64(view.bounds.own.target, view.bounds.system.target),
         .threshold = policy_threshold(&view.bounds)};
-}
-
-void purgeable_shim_build_took(purgeable_build *build, uint64_t nanoseconds)
-{
-    build->stated_time = nanoseconds;
 }
 
 void purgeable_shim_count_saving(uint64_t nanoseconds)

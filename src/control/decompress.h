@@ -5,7 +5,7 @@
 #ifndef CONTROL_DECOMPRESS_H
 #define CONTROL_DECOMPRESS_H
 
-#include <purgeable/cache.h>
+#include <purgeable/api.h>
 
 /*
  * A codec's caller does not expect the program's callbacks, so none runs on this thread until it
@@ -22,9 +22,6 @@ struct shim_room {
 
 /* It reads /proc. */
 PURGEABLE_API struct shim_room purgeable_shim_room(void);
-
-/* Says that the value was made elsewhere, in that time, and the builder only copies it. */
-PURGEABLE_API void purgeable_shim_build_took(purgeable_build *build, uint64_t nanoseconds);
 
 /* Counts a decompression that did not have to be done. */
 PURGEABLE_API void purgeable_shim_count_saving(uint64_t nanoseconds);

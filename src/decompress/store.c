@@ -60,7 +60,7 @@ static bool write_out(purgeable_build *build, const void *key, size_t key_size, 
         memcpy(transcript->steps, draft->steps, draft->size);
     if (draft->last_call)
         step_write(transcript->steps + draft->size, draft->last_call, draft->last_answer);
-    purgeable_shim_build_took(build, draft->nanoseconds);
+    purgeable_build_set_time(build, draft->nanoseconds);
     return true;
 }
 
@@ -68,11 +68,9 @@ void store_put(uint64_t key, const struct draft *draft)
 {
     if (!enter())
         return;
-    purgeable_ref ref;
-    if ((store_exists() || create()) &&
-        purgeable_cache_get_or_build(atomic_load(&cache), &key, sizeof key, write_out,
-                                     (void *)draft, &ref))
-        purgeable_cache_release(&ref);
+    if (store_exists() || create())
+        (void)purgeable_cache_put_built(atomic_load(&cache), &key, sizeof key, write_out,
+                                        (void *)draft);
     purgeable_shim_leave();
 }
 

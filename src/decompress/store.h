@@ -27,7 +27,6 @@ bool store_exists(void);
 /* `ref->data` is a struct transcript. */
 bool store_get(uint64_t key, purgeable_ref *ref);
 
-/* A transcript that the key has already stays. */
 void store_put(uint64_t key, const struct draft *draft);
 
 /* By how much the cache could grow: before anything is evicted, and in all. A recent reading. */

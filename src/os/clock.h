@@ -28,6 +28,11 @@ static inline uint64_t clock_coarse(void)
     return clock_read(CLOCK_MONOTONIC_COARSE);
 }
 
+static inline uint64_t clock_with_suspend(void)
+{
+    return clock_read(CLOCK_BOOTTIME);
+}
+
 /* The processor time of the calling thread. It is a system call. */
 static inline uint64_t clock_of_thread(void)
 {

@@ -21,6 +21,7 @@
 #define SLICES_A_SURVEY 3
 /* The background thread breaks a long offer off this often, to look at memory. */
 #define OFFER_SLICE (20 * MILLISECOND)
+#define EXPIRY_SLICE (MILLISECOND / 2)
 /* The longest sleep while the heap keeps much and RSS has moved in the last second. */
 #define FOLLOWING_SLEEP (10 * MILLISECOND)
 /* A request waits so long for readers. */
@@ -47,6 +48,15 @@ bool reclaim_after_failure(size_t bytes, unsigned attempt, bool inside_malloc)
     return true;
 }
 
+/* Between two holds of the lock. Returns whether others were waiting for it. */
+static bool make_way(void)
+{
+    const uint64_t handover = reclaim_lock_handover();
+    if (handover > 0)
+        nap(handover);
+    return handover > 0;
+}
+
 /* Others may be adding memory all the while, so even UNLIMITED is only what there is now. */
 static size_t release_in_slices(uint64_t wanted, int saved)
 {
@@ -61,10 +71,7 @@ static size_t release_in_slices(uint64_t wanted, int saved)
         if (released < part)
             break;
         reclaim_unlock(saved);
-        const uint64_t handover = reclaim_lock_handover();
-        if (handover > 0)
-            nap(handover);
-        slices = everything || handover > 0 ? 1 : SLICES_A_SURVEY;
+        slices = make_way() || everything ? 1 : SLICES_A_SURVEY;
         (void)reclaim_lock();
     }
     return freed;
@@ -111,6 +118,17 @@ size_t reclaim_offer_all(void)
     return offered;
 }
 
+/* Returns whether there is more. */
+static bool expire_a_slice(void)
+{
+    struct expiry_terms terms = {UNLIMITED, clock_now() + EXPIRY_SLICE, false};
+    const int saved = reclaim_lock();
+    (void)release_expired(&terms);
+    reclaim_unlock(saved);
+    threads_wake_messenger();
+    return terms.is_unfinished;
+}
+
 /* The work that time alone calls for. Returns the longest sleep that keeps it on schedule. */
 static uint64_t tend(uint64_t now, bool urgent)
 {
@@ -126,6 +144,8 @@ static uint64_t tend(uint64_t now, bool urgent)
     }
     if (now - last_offer >= period - period / 8) {
         const uint64_t deadline = clock_now() + OFFER_SLICE;
+        while (expire_a_slice() && clock_now() < deadline)
+            (void)make_way();
         (void)offer((struct offer_terms){false, now, period, deadline});
         heap_decay();
         if (clock_now() >= deadline)

@@ -84,12 +84,25 @@ static size_t release_timed(struct cutoff *cutoff, uint64_t survey_time)
     return freed;
 }
 
-size_t release_least_valuable(uint64_t wanted, enum aim aim)
+size_t release_expired(struct expiry_terms *terms)
 {
     size_t freed = 0;
+    for (size_t i = 0; source_at(i) && !terms->is_unfinished; i++)
+        freed += source_at(i)->expire ? source_at(i)->expire(terms) : 0;
+    if (freed > 0) {
+        (void)span_purge();
+        meta_purge();
+    }
+    return freed;
+}
+
+size_t release_least_valuable(uint64_t wanted, enum aim aim)
+{
     struct cutoff cutoff = cutoff_everything(stamp_advance(), aim);
     if (wanted == UNLIMITED)
         return release_timed(&cutoff, 0);
+    size_t freed = release_expired(&(struct expiry_terms){wanted, NEVER, false});
+    last_release = freed > 0 ? stamp_coarse() : last_release;
     for (unsigned round = 0; round < RELEASE_ROUNDS && freed < wanted; round++) {
         const uint64_t start = clock_of_thread();
         if (!find_cutoff(wanted - freed, aim, &cutoff))

@@ -3,7 +3,7 @@
 #define RECLAIM_RELEASE_H
 
 #include "os/process.h"
-#include "reclaim/tally.h"
+#include "reclaim/source.h"
 
 /* Drops the pages that have been freed already, and returns the bytes. See heap_purge. */
 size_t release_freed_pages(bool insist);
@@ -35,5 +35,8 @@ size_t release_for_address_limit(const struct resident *rss, uint64_t incoming, 
  * It frees nothing of value if even all would not do.
  */
 size_t release_for_refusal(uint64_t bytes, uint64_t memory_limit, bool desperate);
+
+/* Frees what has expired, which release_least_valuable also does first. */
+size_t release_expired(struct expiry_terms *terms);
 
 #endif

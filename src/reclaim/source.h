@@ -36,7 +36,14 @@ struct offer_plan {
 
 struct offer_plan source_plan_offer(const struct offer_terms *terms, struct patience *patience);
 
-/* `holds`, `settle`, `deliver` and `fork` may be NULL. */
+/* One turn at removing what has expired. */
+struct expiry_terms {
+    uint64_t wanted;    /* Bytes. */
+    uint64_t deadline;  /* NEVER under pressure. */
+    bool is_unfinished; /* Set by a source that has stopped for one of those. */
+};
+
+/* `expire`, `holds`, `settle`, `deliver` and `fork` may be NULL. */
 struct reclaim_source {
     /* Shows the tally all that `release` could free. Runs under the reclaim lock. */
     void (*survey)(struct tally *tally);
@@ -46,6 +53,9 @@ struct reclaim_source {
      * is still to free. The rest must have left RSS. Runs under the reclaim lock.
      */
     size_t (*release)(struct cutoff *cutoff);
+
+    /* As `release`, for what has expired. It costs next to nothing if nothing has. */
+    size_t (*expire)(struct expiry_terms *terms);
 
     /* About how many holds keep its memory from going. It costs far less than a survey. */
     uint64_t (*holds)(void);

@@ -160,7 +160,7 @@ Test(cache_stripes, put_that_waits_for_room_does_not_overflow_when_the_limit_is_
     const uint64_t limit = 1000;
     trap.cache = purgeable_cache_create("lifted");
     trap.item = (struct item *)(void *)map_touched(sizeof *trap.item);
-    *trap.item = (struct item){"k", 1, "v", 1, 1, false};
+    *trap.item = (struct item){"k", 1, "v", 1, 1, false, 0};
     struct stripes *const stripes = &trap.cache->stripes;
     purgeable_cache_set_count_limit(trap.cache, 1);
     purgeable_cache_set_cost_limit(trap.cache, limit);

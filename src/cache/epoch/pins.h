@@ -59,6 +59,7 @@ struct reader {
     struct pin_block *block; /* Where the cursor is; NULL for `first_pins`. */
     uint32_t fast_below; /* Domains with lower numbers may take the fast path. 0 after a fork. */
 
+    uint64_t tick, tick_ends_by; /* See deadline.h. */
     void *spare; /* A record from meta_alloc that the owner expects to need again. */
 
     /* The owner changes these under the lock of the list of readers. */

@@ -4,6 +4,7 @@
 
 #include "cache/eviction/balance.h"
 #include "cache/index/chain.h"
+#include "cache/storage/deadline.h"
 #include "region/table.h"
 
 /*
@@ -78,6 +79,10 @@ enum outcome evict_own_head(struct writer *writer, enum queue_name name, struct 
     head->hash = at.segment->hashed_end == at.segment->head + 1 ? at.segment->head_hash
                                                                 : hash_of(writer, &head->item);
     look_ahead(writer, at, &head->item);
+    if (deadline_has_passed(head->item.deadline)) {
+        evict_entry(writer, writer->own, at, head->hash, PURGEABLE_EVICTED_EXPIRED);
+        return OUTCOME_AGAIN;
+    }
     identify(writer, head);
     return OUTCOME_DONE;
 }
@@ -125,7 +130,7 @@ static void repoint(const struct writer *writer, const struct candidate *moving,
 static bool copy(struct writer *writer, const struct candidate *moving, struct segment *tail,
                  uint32_t standing, unsigned hits)
 {
-    const struct entry *const from = moving->at.entry;
+    struct entry *const from = moving->at.entry;
     if (moving->item.is_object &&
         (from->state != ENTRY_LIVE || !object_seize(item_object(&moving->item))))
         return false;
@@ -138,6 +143,7 @@ static bool copy(struct writer *writer, const struct candidate *moving, struct s
     entry_set_standing(to.entry, standing);
     queues_count_in(&writer->own->storage, to, &item);
     repoint(writer, moving, to, hits);
+    from->effort = ENTRY_MOVED;
     queues_count_out(&writer->own->storage, moving->at, &moving->item);
     writer->moved += (int64_t)item_footprint(&item);
     writer->steps += (unsigned)(item_footprint(&item) / KIB);
@@ -219,29 +225,34 @@ bool evict_if_discarded(struct writer *writer, struct location at, purgeable_evi
     return false;
 }
 
-enum outcome evict_compact(struct writer *writer)
+enum outcome evict_move_out(struct writer *writer, struct segment *segment)
 {
-    struct storage *const storage = &writer->own->storage;
-    struct segment *const segment = queues_sparse_segment(storage);
-    if (!segment || queues_is_stale(storage, segment))
-        return OUTCOME_NONE;
-    if (segment->access != ACCESS_OPEN) {
-        writer_open(writer, segment->number);
-        return OUTCOME_AGAIN;
-    }
+    const unsigned pauses = writer->pauses;
     EACH_ENTRY (at, segment) {
         if (!entry_is_live(at.entry))
             continue;
         struct candidate moving = {.at = at, .item = entry_item(at.entry)};
         struct segment *const tail = writer_tail(writer, segment->queue, &moving.item);
         if (!tail)
-            return writer->shortage ? OUTCOME_NONE : OUTCOME_AGAIN;
+            return writer->pauses == pauses ? OUTCOME_NONE : OUTCOME_AGAIN;
         moving.hash = hash_of(writer, &moving.item);
         identify(writer, &moving);
         (void)copy(writer, &moving, tail, location_standing(at), moving.hits);
     }
-    queues_forget_sparse(storage, segment);
+    queues_forget_sparse(&writer->own->storage, segment);
     return OUTCOME_DONE;
+}
+
+enum outcome evict_compact(struct writer *writer)
+{
+    struct storage *const storage = &writer->own->storage;
+    struct segment *const segment = queues_sparse_segment(storage);
+    if (!segment || queues_is_stale(storage, segment))
+        return OUTCOME_NONE;
+    if (segment->access == ACCESS_OPEN)
+        return evict_move_out(writer, segment);
+    writer_open(writer, segment->number);
+    return OUTCOME_AGAIN;
 }
 
 /* Returns false if it had to pause first. */

@@ -51,7 +51,10 @@ void evict_entry(struct writer *writer, struct stripe *stripe, struct location a
 /* An object in the writer's own stripe has no content. Returns whether its entry stays. */
 bool evict_if_discarded(struct writer *writer, struct location at, purgeable_eviction reason);
 
-/* Moves the live entries out of a sparse segment, if there is one that needs it. */
+/* Moves the live entries out of an OPEN segment that is not a tail. Only AGAIN is a pause. */
+enum outcome evict_move_out(struct writer *writer, struct segment *segment);
+
+/* The same for a sparse segment, if there is one that needs it. */
 enum outcome evict_compact(struct writer *writer);
 
 /* Removes every entry that a clear has left stale. The writer need hold no stripe. */

@@ -60,9 +60,7 @@ static enum outcome deal_with(struct writer *writer, struct pressure *pressure,
 
 static uint64_t freed_so_far(const struct writer *writer, const struct pressure *pressure)
 {
-    const int64_t released =
-        (int64_t)(writer->released + (writer->own ? writer->own->storage.released : 0));
-    return pressure->object_bytes + (released > 0 ? (uint64_t)released : 0);
+    return pressure->object_bytes + writer_released(writer);
 }
 
 /* A head that has just reached the end of its segment has yet to give that up. */

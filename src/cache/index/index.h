@@ -199,12 +199,19 @@ static inline index_slot *probe_for_place(struct probe *probe, uint64_t place, u
     return slot;
 }
 
-/* Starts fetching what a change to the key's slot writes. It needs no pin. */
-static inline void index_prefetch(const struct index *index, uint64_t hash)
+/* The key's home bucket, or NULL. With no pin, it is good only for a prefetch. */
+static inline const index_slot *index_home_of(const struct index *index, uint64_t hash)
 {
     const struct table table = index_table(index, hash_shard(hash));
-    if (table.slots)
-        prefetch_for_write(table_bucket(table, table_home(table, hash_tag(hash))));
+    return table.slots ? table_bucket(table, table_home(table, hash_tag(hash))) : NULL;
+}
+
+/* Starts fetching what a change to the key's slot writes. */
+static inline void index_prefetch(const struct index *index, uint64_t hash)
+{
+    const index_slot *const home = index_home_of(index, hash);
+    if (home)
+        prefetch_for_write(home);
 }
 
 #endif

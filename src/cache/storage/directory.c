@@ -3,9 +3,12 @@
 #include <errno.h>
 
 #include "heap/meta.h"
+#include "os/clock.h"
 
 void directory_init(struct directory *directory)
 {
+    atomic_init(&directory->earliest, NEVER);
+    atomic_init(&directory->next_earliest, NEVER);
     pthread_mutex_init(&directory->lock, NULL);
 }
 
@@ -123,6 +126,31 @@ uint32_t directory_next(const struct directory *directory, uint32_t number)
             return number + (uint32_t)__builtin_ctzll(taken);
     }
     return 0;
+}
+
+static void lower(_Atomic uint64_t *bound, uint64_t value)
+{
+    uint64_t old = atomic_load(bound);
+    while (value < old && !atomic_compare_exchange_weak(bound, &old, value)) {
+    }
+}
+
+void directory_note_deadline(struct directory *directory, uint64_t deadline)
+{
+    lower(&directory->next_earliest, deadline);
+    lower(&directory->earliest, deadline);
+}
+
+void directory_begin_deadlines(struct directory *directory)
+{
+    atomic_store(&directory->next_earliest, NEVER);
+}
+
+/* A deadline that is noted between the load and the store would otherwise be lost. */
+void directory_end_deadlines(struct directory *directory)
+{
+    atomic_store(&directory->earliest, atomic_load(&directory->next_earliest));
+    lower(&directory->earliest, atomic_load(&directory->next_earliest));
 }
 
 void directory_fork(struct directory *directory, enum fork_phase phase)

@@ -38,6 +38,10 @@ struct directory {
     _Atomic uint32_t chunk_count;
     _Atomic uint32_t count;
     uint32_t search_from; /* No chunk before this has a free number. */
+
+    /* No live entry has a deadline before the first. The second is to take its place. */
+    _Alignas(64) _Atomic uint64_t earliest;
+    _Atomic uint64_t next_earliest;
 };
 
 static inline struct directory_chunk *directory_chunk(const struct directory *directory,
@@ -109,6 +113,18 @@ bool directory_take_touch(const struct directory *directory, const struct segmen
 
 /* The next number in use after `number`, or 0. A walk starts from 0. */
 uint32_t directory_next(const struct directory *directory, uint32_t number);
+
+static inline uint64_t directory_earliest(const struct directory *directory)
+{
+    return atomic_load(&directory->earliest);
+}
+
+/* A new entry's is noted under its stripe's lock. */
+void directory_note_deadline(struct directory *directory, uint64_t deadline);
+
+/* Between these, one thread notes every segment's earliest. Those that have gone are forgotten. */
+void directory_begin_deadlines(struct directory *directory);
+void directory_end_deadlines(struct directory *directory);
 
 void directory_fork(struct directory *directory, enum fork_phase phase);
 

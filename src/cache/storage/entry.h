@@ -1,11 +1,11 @@
 /*
  * One entry, as it lies in a segment:
  *
- *     | header: 12 bytes | [extension] | key | padding to 8 | value | padding to 4 |
+ *     | header: 12 bytes | [deadline] | [extension] | key | padding to 8 | value | padding to 4 |
  *
- * What few entries need goes in the extension, so that the others pay nothing for it. Readers use
- * the sizes, the key and the value, which never change, and `standing`. The rest is under the lock
- * of the segment's storage.
+ * What not every entry needs is left out of the others, so that they pay nothing for it. Readers
+ * use the deadline, the sizes, the key and the value, which never change, and `standing`. The rest
+ * is under the lock of the segment's storage.
  */
 #ifndef CACHE_STORAGE_ENTRY_H
 #define CACHE_STORAGE_ENTRY_H
@@ -18,6 +18,10 @@
 #define ENTRY_WIDE UINT16_MAX
 /* In place of `value_size`: the value is a `struct object`. */
 #define ENTRY_OBJECT (UINT16_MAX - 1)
+/* Added to `key_size`: it has a deadline. */
+#define ENTRY_EXPIRES 0x8000U
+/* In place of the `effort` of an entry that is DEAD: it lives on in a copy. */
+#define ENTRY_MOVED UINT8_MAX
 
 enum entry_state {
     ENTRY_DEAD,
@@ -42,7 +46,7 @@ struct entry {
 
 struct __attribute__((packed, aligned(4))) entry_extension {
     uint64_t cost;
-    uint64_t sizes; /* | spare: 1 | is an object: 1 | key: 21 | value: 41 | */
+    uint64_t sizes; /* | 0: 1 | is an object: 1 | key: 21 | value: 41 | */
 };
 
 #define EXTENSION_KEY_SHIFT 41
@@ -58,6 +62,7 @@ struct item {
     size_t value_size;
     uint64_t cost;
     bool is_object;
+    uint64_t deadline; /* See deadline.h. */
 };
 
 static inline struct object *item_object(const struct item *item)
@@ -73,15 +78,16 @@ static inline size_t item_value_size(const struct item *item)
 
 static inline bool item_is_wide(const struct item *item)
 {
-    return item->key_size > UINT16_MAX || item->value_size >= ENTRY_OBJECT ||
+    return item->key_size >= ENTRY_EXPIRES || item->value_size >= ENTRY_OBJECT ||
            item->cost > UINT16_MAX;
 }
 
 /* The most that the entry can take, wherever it starts. */
 static inline size_t item_footprint(const struct item *item)
 {
-    return sizeof(struct entry) + (item_is_wide(item) ? sizeof(struct entry_extension) : 0) +
-           item->key_size + item->value_size + 7 + 3;
+    return sizeof(struct entry) + (item->deadline ? sizeof item->deadline : 0) +
+           (item_is_wide(item) ? sizeof(struct entry_extension) : 0) + item->key_size +
+           item->value_size + 7 + 3;
 }
 
 static inline bool item_has_key(const struct item *item, const void *key, size_t key_size)
@@ -99,6 +105,11 @@ static inline struct item entry_item(const struct entry *entry)
     struct item item = {
         .key_size = entry->key_size, .value_size = entry->value_size, .cost = entry->cost};
     const char *key = (const char *)(entry + 1);
+    if (__builtin_expect(item.key_size >= ENTRY_EXPIRES, 0)) {
+        item.key_size -= ENTRY_EXPIRES;
+        memcpy(&item.deadline, key, sizeof item.deadline);
+        key += sizeof item.deadline;
+    }
     if (__builtin_expect(entry->value_size == ENTRY_OBJECT, 0)) {
         item.value_size = OBJECT_BYTES;
         item.is_object = true;
@@ -126,14 +137,25 @@ static inline bool entry_is_live(const struct entry *entry)
     return entry->state == ENTRY_LIVE || entry->state == ENTRY_LIVE_WITH_NOTICE;
 }
 
+/* For an entry that has a deadline, and that no reader can reach yet. */
+static inline void entry_set_deadline(struct entry *entry, uint64_t deadline)
+{
+    memcpy(entry + 1, &deadline, sizeof deadline);
+}
+
 /* Writes a DEAD entry. With no `item->value`, the value is left for the caller to fill. */
 static inline void entry_write(struct entry *entry, const struct item *item)
 {
     *entry =
-        (struct entry){.key_size = (uint16_t)item->key_size,
+        (struct entry){.key_size = (uint16_t)(item->key_size % ENTRY_EXPIRES),
                        .value_size = item->is_object ? ENTRY_OBJECT : (uint16_t)item->value_size,
                        .cost = (uint16_t)item->cost};
     char *key = (char *)(entry + 1);
+    if (item->deadline) {
+        entry->key_size |= ENTRY_EXPIRES;
+        entry_set_deadline(entry, item->deadline);
+        key += sizeof item->deadline;
+    }
     if (item_is_wide(item)) {
         entry->value_size = ENTRY_WIDE;
         *(struct entry_extension *)(void *)key = (struct entry_extension){

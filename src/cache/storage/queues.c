@@ -27,12 +27,6 @@ static struct segment_list *list_of(struct storage *storage, const struct segmen
                 .lists[has_moved_whole(segment) ? SEGMENT_SINGLE : segment->kind];
 }
 
-static bool is_open_tail(const struct storage *storage, const struct segment *segment)
-{
-    return segment->kind != SEGMENT_SINGLE &&
-           segment == storage->queues[segment->queue].open[segment->kind];
-}
-
 static uint64_t value_bytes_of(const struct segment *segment)
 {
     return segment->holds_objects ? 0 : segment_bytes(segment, segment->wanted);
@@ -61,7 +55,7 @@ void queues_forget_sparse(struct storage *storage, struct segment *segment)
 
 static void dequeue(struct storage *storage, struct segment *segment)
 {
-    if (is_open_tail(storage, segment))
+    if (queues_is_open_tail(storage, segment))
         storage->queues[segment->queue].open[segment->kind] = NULL;
     queues_forget_sparse(storage, segment);
     TAILQ_REMOVE(list_of(storage, segment), segment, link);
@@ -89,7 +83,7 @@ void queues_retire(struct storage *storage, struct segment *segment)
 /* Called when a segment has lost an entry, or has stopped being the tail. */
 static void review(struct storage *storage, struct segment *segment)
 {
-    if (is_open_tail(storage, segment))
+    if (queues_is_open_tail(storage, segment))
         return;
     if (segment->live.entries == 0) {
         queues_retire(storage, segment);
@@ -166,6 +160,10 @@ void queues_count_in(struct storage *storage, struct location at, const struct i
     segment->used_at = max_u64(segment->used_at, stamp_coarse());
     storage->footprint += footprint;
     storage->lengths[segment->queue]++;
+    if (item->deadline && item->deadline < segment->earliest) {
+        segment->earliest = item->deadline;
+        directory_note_deadline(storage->directory, item->deadline);
+    }
 }
 
 void queues_count_out(struct storage *storage, struct location at, const struct item *item)

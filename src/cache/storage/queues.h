@@ -14,6 +14,12 @@ static inline struct segment *queues_tail(const struct storage *storage, enum qu
     return tail && tail->tail + item_footprint(item) <= tail->size ? tail : NULL;
 }
 
+static inline bool queues_is_open_tail(const struct storage *storage, const struct segment *segment)
+{
+    return segment->kind != SEGMENT_SINGLE &&
+           segment == storage->queues[segment->queue].open[segment->kind];
+}
+
 /* Puts a NEW, numbered segment at the tail. */
 void queues_add(struct storage *storage, enum queue_name name, struct segment *segment,
                 uint32_t stamp);

@@ -4,6 +4,7 @@
 #include "heap/meta.h"
 #include "heap/span.h"
 #include "heap/witness.h"
+#include "os/clock.h"
 
 static _Atomic uint32_t forks;
 
@@ -32,6 +33,7 @@ struct segment *segment_create(const struct item *item)
     segment->shift = kind == SEGMENT_SINGLE ? 0 : (uint8_t)(__builtin_ctzl(size) - OFFSET_BITS);
     segment->holds_objects = item->is_object;
     segment->wanted = segment->resident = segment_pages_of(segment, 0, size);
+    segment->earliest = NEVER;
     segment->forks = atomic_load(&forks);
     return segment;
 }

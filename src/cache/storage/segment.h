@@ -98,6 +98,9 @@ struct segment {
     bool in_limbo;
     struct survivors survivors;
 
+    uint64_t earliest; /* No live entry has a deadline before this. */
+    uint32_t expired_bytes;
+
     struct slab *slab;
     uint64_t queued_at;
     uint32_t clears; /* Its storage's count when it was queued. */

@@ -19,7 +19,7 @@
 #define STRIPE_LIMIT 64
 /* A stripe has segments half full and half evicted, and its order is only roughly the cache's. */
 #define ENTRIES_A_STRIPE 4096
-#define REASON_COUNT (PURGEABLE_EVICTED_CLEARED + 1)
+#define REASON_COUNT (PURGEABLE_EVICTED_EXPIRED + 1)
 /* In `oldest`: the queue is not empty. */
 #define HAS_ENTRIES 1U
 
@@ -60,6 +60,7 @@ struct stripes {
     atomic_uint usable;                    /* A cache that has shrunk leaves the rest to drain. */
     purgeable_eviction_callback *callback; /* It changes under every stripe's lock. */
     void *callback_context;
+    _Atomic uint64_t ttl;
     atomic_bool keeps_discarded;
     atomic_bool has_had_objects;
     struct stripe *all[STRIPE_LIMIT];

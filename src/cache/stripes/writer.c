@@ -186,8 +186,7 @@ void writer_depart(struct writer *writer, struct stripe *stripe, struct location
         at.entry->state = (ENTRY_DEPARTED + reason) & 15U;
         if (!has_notice)
             notices_add(&stripe->storage, at);
-        /* The reclaimer counts on whatever leaves for pressure, and on nothing else that leaves. */
-        if (item->is_object && has_notice != (reason == PURGEABLE_EVICTED_PRESSURE))
+        if (item->is_object && has_notice != reason_is_counted_on(reason))
             (has_notice ? notices_withdraw : notices_promise)(&stripe->storage,
                                                               item_value_size(item));
         writer->notices++;
@@ -231,7 +230,9 @@ static uint16_t *take_back(struct writer *writer, struct segment *segment)
     }
     uint16_t *const witnesses = segment->witnesses;
     segment->witnesses = NULL;
-    patience_note_take_back(&writer->stripes->patience, segment_bytes(segment, segment->wanted));
+    if (!writer->is_no_use)
+        patience_note_take_back(&writer->stripes->patience,
+                                segment_bytes(segment, segment->wanted));
     return witnesses;
 }
 
@@ -249,7 +250,7 @@ void writer_open(struct writer *writer, uint32_t number)
         segment && segment->access == ACCESS_OFFERED ? take_back(writer, segment) : NULL;
     if (segment && segment->access != ACCESS_LOST && segment->access != ACCESS_OPEN) {
         storage_set_access(&writer->own->storage, segment, ACCESS_OPEN);
-        segment->used_at = stamp_next();
+        segment->used_at = writer->is_no_use ? segment->used_at : stamp_next();
     }
     if (writer->own)
         leave(writer);

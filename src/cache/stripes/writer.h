@@ -21,8 +21,9 @@ struct writer {
     bool for_reclaimer;    /* So it must not call the reclaimer. */
     bool has_announced;    /* It has, which may have left callbacks to run. */
     bool has_put : 1;
-    bool roams : 1;   /* It asked for no stripe in particular, so after a pause any will do. */
-    uint8_t shortage; /* ENOMEM or ENOSPC, once it has been refused memory. */
+    bool is_no_use : 1; /* The segments that it opens stay as idle as they were. */
+    bool roams : 1;     /* It asked for no stripe in particular, so after a pause any will do. */
+    uint8_t shortage;   /* ENOMEM or ENOSPC, once it has been refused memory. */
     unsigned pauses;
     unsigned steps;    /* Since it last took a lock. */
     unsigned notices;  /* That it has caused. */
@@ -55,6 +56,19 @@ static inline void writer_begin(struct writer *writer)
 {
     writer->roams = true;
     writer_adopt(writer, stripes_lock_any(writer->stripes));
+}
+
+/* The bytes for values that it has given up so far, less those that it has taken on. */
+static inline uint64_t writer_released(const struct writer *writer)
+{
+    const uint64_t released = writer->released + (writer->own ? writer->own->storage.released : 0);
+    return (int64_t)released > 0 ? released : 0;
+}
+
+/* Whether the reclaimer counts on the memory of an object that leaves for this reason. */
+static inline bool reason_is_counted_on(purgeable_eviction reason)
+{
+    return reason == PURGEABLE_EVICTED_PRESSURE || reason == PURGEABLE_EVICTED_EXPIRED;
 }
 
 /* Makes that stripe its own, whether or not it held any. This is a pause. */
