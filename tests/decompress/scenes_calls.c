@@ -66,6 +66,14 @@ SCENARIO(decoding_in_place_is_left_alone)
         REQUIRE(memcmp(buffer, block.text.data, 4 * MIB) == 0);
     }
     REQUIRE(stored_bytes() < 2 * BLOCK);
+    /* Nor is it answered by what the same bytes gave from a buffer of their own. */
+    for (int round = 0; round < 70; round++)
+        (void)subject.ZSTD_decompress(buffer, 4 * MIB, block.packed.data, block.packed.size);
+    REQUIRE_HITS(subject.ZSTD_decompress(buffer, 4 * MIB, block.packed.data, block.packed.size));
+    const uint64_t before = hits();
+    memcpy(input, block.packed.data, block.packed.size);
+    REQUIRE(subject.ZSTD_decompress(buffer, 4 * MIB, input, block.packed.size) == 4 * MIB);
+    REQUIRE(memcmp(buffer, block.text.data, 4 * MIB) == 0 && hits() == before);
 }
 
 static void run_trials(size_t index, void *count)

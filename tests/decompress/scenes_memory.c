@@ -56,6 +56,19 @@ SCENARIO(hot_block_is_kept_among_much_that_is_read_twice)
             read_block(&hot);
     }
     REQUIRE(hits() == 2 && stored_bytes() < 4 * MIB);
+    /* A large one need not wait so long. */
+    const struct block large = make_block(FORMAT_ZLIB, MIB, MANY + 1);
+    REQUIRE_HITS(read_block(&large));
+}
+
+SCENARIO(hits_pay_for_storing_what_is_read_twice)
+{
+    const struct block *const blocks = many_blocks(), hot = cached_block(MANY);
+    const size_t count = 64, served = count * (hot.text.size + hot.packed.size);
+    for (size_t i = 0; i < count; i++)
+        read_block(&hot);
+    make_passes(blocks, 2);
+    REQUIRE(stored_bytes() > served / 2 && stored_bytes() < served / 2 + 6 * MIB);
 }
 
 SCENARIO(what_decodes_as_fast_as_a_copy_is_not_kept)

@@ -126,6 +126,49 @@ SCENARIO(streams_are_dropped_with_their_arena)
     REQUIRE(statistic("locked_bytes") < 12 * BLOCK);
 }
 
+SCENARIO(copy_takes_the_place_of_a_dropped_stream)
+{
+    const struct block dropped = cached_block(0), block = make_block(FORMAT_ZLIB, BLOCK, 1);
+    static struct arena arenas[2];
+    z_stream streams[2], copy;
+    for (size_t i = 0; i < 2; i++) {
+        streams[i] = (z_stream){.zalloc = from_arena, .zfree = free_nothing, .opaque = &arenas[i]};
+        begin(&streams[i], i ? &block : &dropped, 15);
+        advance(&streams[i], i ? &block : &dropped, BLOCK / 2, SIZE_MAX);
+    }
+    arenas[0].used = 0;
+    streams[1].opaque = &arenas[0];
+    REQUIRE(subject.inflateCopy(&copy, &streams[1]) == Z_OK && copy.state == streams[0].state);
+    advance(&copy, &block, BLOCK, SIZE_MAX);
+    REQUIRE(copy.total_out == BLOCK && subject.inflateEnd(&copy) == Z_OK);
+}
+
+/* Each stream counts the whole entry, though they share it. */
+static uint64_t held_by_many_streams(const struct block *block)
+{
+    z_stream streams[48] = {0};
+    const uint64_t before = hits();
+    for (size_t i = 0; i < COUNT_OF(streams); i++) {
+        begin(&streams[i], block, 15);
+        advance(&streams[i], block, 1, SIZE_MAX);
+    }
+    for (size_t i = 0; i < COUNT_OF(streams); i++)
+        REQUIRE(subject.inflateEnd(&streams[i]) == Z_OK);
+    return (hits() - before) * (block->text.size + block->packed.size);
+}
+
+SCENARIO(open_streams_hold_only_so_much)
+{
+    const struct block block = make_block(FORMAT_ZLIB, 4 * MIB, 0);
+    REQUIRE_HITS(read_block(&block));
+    const uint64_t most = held_by_many_streams(&block);
+    REQUIRE(most > 112 * MIB && most <= 128 * MIB);
+    configure_number("rss_threshold", rss_bytes() + 64 * MIB);
+    sleep_for(50 * MILLISECOND);
+    const uint64_t half_of_the_room = held_by_many_streams(&block);
+    REQUIRE(half_of_the_room > 16 * MIB && half_of_the_room < 48 * MIB);
+}
+
 SCENARIO(streams_are_never_ended)
 {
     enum {
@@ -160,6 +203,25 @@ static void use_up_memory(void)
         while (malloc(size)) {
         }
     }
+}
+
+SCENARIO(errno_is_kept_when_memory_runs_out)
+{
+    const struct block block = cached_block(0), other = make_block(FORMAT_ZLIB, 8 * MIB, 1);
+    static struct arena arena;
+    z_stream replayed = {.zalloc = from_arena, .zfree = free_nothing, .opaque = &arena};
+    begin(&replayed, &block, 15);
+    advance(&replayed, &block, BLOCK / 2, SIZE_MAX);
+    read_block(&other);
+    read_block(&other);
+    z_stream recorded = {0};
+    begin(&recorded, &other, 15);
+    advance(&recorded, &other, other.text.size - BLOCK, SIZE_MAX);
+    use_up_memory();
+    errno = EDOM;
+    (void)subject.inflateMark(&replayed);
+    REQUIRE(errno == EDOM);
+    REQUIRE(subject.inflateEnd(&recorded) == Z_OK && errno == EDOM);
 }
 
 SCENARIO(memory_runs_out)

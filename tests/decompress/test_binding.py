@@ -1,5 +1,6 @@
 """Every caller reaches the copy of the codec that it would have, and nobody sees a new symbol."""
 import json
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -90,6 +91,17 @@ class Binding(ShimTest):
             with self.subTest(flags):
                 self.build(*flags, CALLER, "-lz", "-o", "program")
                 self.assertGreaterEqual(self.hits(["./program"]), 6)
+
+    def test_pages_that_were_read_only_are_so_again(self):
+        script = "import zlib; print(open('/proc/self/maps').read(), end='')"
+
+        def writable_bytes(preload):
+            maps = self.execute([sys.executable, "-c", script], preload=preload).stdout
+            ranges = re.findall(r"^(\w+)-(\w+) .w.*/libz\.so", maps, re.M)
+            self.assertTrue(ranges)
+            return sum(int(end, 16) - int(start, 16) for start, end in ranges)
+
+        self.assertEqual(writable_bytes(DECOMPRESS), writable_bytes(""))
 
     def test_copies_that_are_bundled_and_loaded_late_each_have_their_own_entries(self):
         self.assertIn(self.load(self.bundle(1), self.bundle(2, "deep")), range(12, 17))
