@@ -11,7 +11,7 @@
 #define MOST_CREDIT (32 * MIB)
 /* Blocks of this size are too few to make a trend, and too slow to decode six times. */
 #define LARGE_BLOCK (512 * KIB)
-/* With this much to spare, storing evicts nothing. */
+/* With this much to spare, besides two entries like the last, storing evicts nothing. */
 #define AMPLE_ROOM (8 * MIB)
 
 /* What a hit costs, in nanoseconds, rated high so that only a clear gain is stored. */
@@ -38,7 +38,7 @@ enum stage {
 
 static _Atomic uint32_t fingerprints[BUCKETS][WAYS];
 static _Atomic int64_t credit = FIRST_CREDIT;
-static _Atomic uint64_t held, repeated;
+static _Atomic uint64_t held, repeated, last_size;
 static atomic_int trend; /* Recent hits, and sights past the second, less the other sights. */
 
 static uint32_t tag_of(uint64_t key)
@@ -105,7 +105,7 @@ struct grant admission_note_miss(uint64_t key)
     unsigned stage;
     _Atomic uint32_t *const word = find(key, &stage);
     if (stage > STAGE_READY && stage <= STAGE_STORED && store_exists() &&
-        store_spare_room() >= AMPLE_ROOM)
+        store_spare_room() >= AMPLE_ROOM + 2 * atomic_load(&last_size))
         stage = STAGE_READY;
     mark(word, key, stage < STAGE_READY ? stage + 1 : (unsigned)max_u64(stage - 1, STAGE_READY));
     const bool is_in_trend = follow_trend(stage >= STAGE_SEEN_TWICE);
@@ -138,6 +138,7 @@ void admission_offer(uint64_t key, const struct draft *draft, struct grant grant
     else if (grant.is_on_credit && size < LARGE_BLOCK)
         return;
     set_stage(key, STAGE_STORED);
+    atomic_store(&last_size, size);
     if (has_room_for(size))
         store_put(key, draft);
 }

@@ -14,6 +14,7 @@
 #include "decompress/codec.h"
 #include "os/elf.h"
 #include "os/numbers.h"
+#include "os/sync.h"
 
 static const struct codec *const codecs[] = {&zlib_codec, &libdeflate_codec, &zstd_codec,
                                              &lzma_codec};
@@ -243,11 +244,28 @@ static int read_loads(struct dl_phdr_info *info, size_t size, void *loads)
     return 1;
 }
 
+/*
+ * ThreadSanitizer would see the cache's copies and not its atomics, and report races. Linked in by
+ * gcc, it exports only the functions that it intercepts.
+ */
+static bool has_thread_sanitizer(const struct dl_phdr_info *program)
+{
+#ifdef UNDER_THREAD_SANITIZER
+    (void)program;
+    return false;
+#else
+    extern void __tsan_init(void) __attribute__((weak)), __asan_init(void) __attribute__((weak));
+    const struct elf_object object = elf_read(program);
+    return __tsan_init || (!__asan_init && elf_next_definition(&object, "memcpy", NULL) &&
+                           elf_next_definition(&object, "pthread_create", NULL));
+#endif
+}
+
 /* If still more has been loaded, that dlopen is under way, and will come here itself. */
 static int bind_new_objects(struct dl_phdr_info *info, size_t size, void *loads)
 {
     (void)size;
-    if (info->dlpi_adds == *(const unsigned long long *)loads) {
+    if (info->dlpi_adds == *(const unsigned long long *)loads && !has_thread_sanitizer(info)) {
         size_t count = 0;
         (void)dl_iterate_phdr(count_object, &count);
         size_t old_objects = saturating_sub(count, info->dlpi_adds - loads_seen);

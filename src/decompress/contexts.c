@@ -11,7 +11,8 @@
 /* A word is a context's address with these, or 0. */
 #define TAKEN ((uintptr_t)1)
 #define BEHIND ((uintptr_t)2)
-#define FLAGS (TAKEN | BEHIND)
+#define ASIDE ((uintptr_t)4)
+#define FLAGS (TAKEN | BEHIND | ASIDE)
 
 static _Alignas(64) _Atomic uintptr_t words[WAYS << BUCKET_BITS];
 static struct context contexts[WAYS << BUCKET_BITS];
@@ -38,7 +39,7 @@ struct context *context_add(const void *address)
     for (size_t way = 0; can_be_held(address) && way < (size_t)2 * WAYS; way++) {
         const size_t i = first + way % WAYS;
         uintptr_t word = atomic_load(&words[i]);
-        if ((way < WAYS ? word == 0 : !(word & FLAGS)) &&
+        if ((way < WAYS ? word == 0 : !(word & (TAKEN | BEHIND))) &&
             atomic_compare_exchange_strong(&words[i], &word, (uintptr_t)address | TAKEN)) {
             if (word != 0)
                 session_end(&contexts[i].session, false);
@@ -53,11 +54,22 @@ struct context *context_take(const void *address)
     const size_t first = bucket_of(address);
     for (size_t i = first; can_be_held(address) && i < first + WAYS; i++) {
         uintptr_t word = atomic_load(&words[i]);
-        if ((word & ~BEHIND) == (uintptr_t)address &&
+        if ((word & ~(BEHIND | ASIDE)) == (uintptr_t)address &&
             atomic_compare_exchange_strong(&words[i], &word, word | TAKEN))
             return &contexts[i];
     }
     return NULL;
+}
+
+bool context_is_served(const void *address)
+{
+    const size_t first = bucket_of(address);
+    for (size_t i = first; i < first + WAYS; i++) {
+        const uintptr_t word = atomic_load(&words[i]);
+        if ((word & ~FLAGS) == (uintptr_t)address)
+            return !(word & ASIDE);
+    }
+    return false;
 }
 
 static bool is_behind(const void *address)
@@ -99,7 +111,10 @@ static void give_up(struct context *context, uintptr_t word)
 void context_put_back(struct context *context)
 {
     const uintptr_t address = atomic_load(&words[context - contexts]) & ~FLAGS;
-    give_up(context, address | (context->session.state == SESSION_REPLAYING ? BEHIND : 0));
+    const enum session_state state = context->session.state;
+    give_up(context, address | (state == SESSION_REPLAYING ? BEHIND
+                                : state == SESSION_ASIDE   ? ASIDE
+                                                           : 0));
 }
 
 void context_remove(struct context *context)

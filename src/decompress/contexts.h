@@ -12,6 +12,7 @@ struct context {
     const struct copy *copy;
     struct session session;
     bool is_shared;
+    bool has_window, has_largest_window; /* zlib's. */
 };
 
 /* Gives a new context a place, and has it taken; or NULL. Its birth must have been noted. */
@@ -20,9 +21,12 @@ struct context *context_add(const void *address);
 /* NULL if it is unknown, or is taken: a codec may call its own functions through their wrappers. */
 struct context *context_take(const void *address);
 
+/* False if it is unknown, or its session has stepped aside. It writes nothing. */
+bool context_is_served(const void *address);
+
 /*
- * The same, for a call that other threads may be making too. If one of them has the decoder catch
- * up, the others wait for that, and so does fork.
+ * As context_take, for a call that other threads may be making too. If one of them has the decoder
+ * catch up, the others wait for that, and so does fork.
  */
 struct context *context_take_shared(const void *address);
 

@@ -38,16 +38,21 @@ static int call_real(const struct copy *copy, const struct call *call,
         question->output_size, arguments->used, arguments->made);
 }
 
+/* It always asks how much was consumed, since no more than that need be readable. */
 static struct answer run(const struct decoder *decoder, const struct call *call)
 {
-    const struct arguments *const arguments = decoder->context;
-    const int result = call_real(decoder->copy, call, arguments);
+    struct arguments arguments = *(const struct arguments *)decoder->context;
+    struct call extended = *call;
+    size_t used;
+    extended.question.function |= 1;
+    arguments.used = arguments.used ? arguments.used : &used;
+    const int result = call_real(decoder->copy, &extended, &arguments);
     if (result != SUCCESS)
         return (struct answer){.result = result, .outcome = OUTCOME_FAILED};
-    return (struct answer){
-        .consumed = arguments->used ? *arguments->used : call->question.input_size,
-        .produced = arguments->made ? *arguments->made : call->question.output_size,
-        .outcome = OUTCOME_END};
+    return (struct answer){.consumed = *arguments.used,
+                           .produced =
+                               arguments.made ? *arguments.made : call->question.output_size,
+                           .outcome = OUTCOME_END};
 }
 
 static int decompress(const struct copy *copy, struct call call, struct arguments arguments)
@@ -83,4 +88,4 @@ HANDLERS(libdeflate_deflate_decompress)
 HANDLERS(libdeflate_zlib_decompress)
 HANDLERS(libdeflate_gzip_decompress)
 
-CODEC_DEFINE(libdeflate_codec, FUNCTIONS, 1, NULL);
+CODEC_DEFINE(libdeflate_codec, FUNCTIONS, FUNCTION_COUNT, NULL);

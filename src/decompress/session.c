@@ -1,7 +1,6 @@
 #include "decompress/session.h"
 
 #include <errno.h>
-#include <stdlib.h>
 #include <string.h>
 #define XXH_INLINE_ALL
 #include <xxhash.h>
@@ -14,6 +13,12 @@
 #define KEY_BYTES 512
 #define MOST_HOPS 16
 #define LEAST_OUTPUT KIB
+/* About what a reading of the clock adds to the time between two. */
+#define CLOCK_TIME 30
+#define FEW_STEPS 256
+#define LEAST_STEP 24
+/* Reading the thread's own clock is a system call, which only such a step is worth. */
+#define LARGE_STEP (16 * KIB)
 
 static THREAD_LOCAL bool is_in_one_shot;
 
@@ -49,24 +54,25 @@ static void set_aside(struct session *session)
 {
     if (session->ref.data)
         purgeable_cache_release(&session->ref);
-    free(session->recording);
+    scratch_free(&session->recording);
     admission_let_go(session->held);
     *session = (struct session){.state = SESSION_ASIDE, .origin = session->origin};
 }
 
 /* Recording */
 
+/* It holds a little more than it needs, so that few steps touch the shared count. */
 static bool make_room(struct session *session, size_t size)
 {
-    if (session->recording && size <= session->held)
-        return true;
-    const size_t capacity =
-        clamp_u64(session->held + session->held / 2, size, session->grant.limit);
-    uint8_t *const larger = size <= capacity && hold(session, capacity)
-                                ? realloc(session->recording, session->held)
-                                : NULL;
-    session->recording = larger ? larger : session->recording;
-    return larger != NULL;
+    return size <= session->grant.limit && hold(session, round_up(size, 16 * KIB)) &&
+           scratch_grow(&session->recording, size);
+}
+
+/* Replaying such small steps is no faster than decoding them. */
+static bool is_too_fine(const struct session *session)
+{
+    return session->steps > FEW_STEPS &&
+           session->position / session->steps < sizeof(struct step) + LEAST_STEP;
 }
 
 static void give_up(struct session *session, uint64_t bytes)
@@ -79,7 +85,8 @@ static void finish_recording(struct session *session, const struct call *call,
                              const struct answer *answer)
 {
     const struct draft draft = {
-        session->origin, session->nanoseconds, session->recording, session->position, call, answer};
+        session->origin, session->nanoseconds, session->recording.bytes, session->position, call,
+        answer};
     admission_offer(session->key, &draft, session->grant);
     set_aside(session);
 }
@@ -87,14 +94,15 @@ static void finish_recording(struct session *session, const struct call *call,
 static void record(struct session *session, const struct call *call, const struct answer *answer)
 {
     const size_t size = session->position + step_size(answer);
-    if (answer->outcome == OUTCOME_FAILED || size > session->grant.limit ||
+    if (answer->outcome == OUTCOME_FAILED || size > session->grant.limit || is_too_fine(session) ||
         overlaps(call, answer->consumed, call->question.output_size) ||
         (answer->outcome == OUTCOME_MORE && !make_room(session, size))) {
         give_up(session, session->position);
     } else if (answer->outcome == OUTCOME_END) {
         finish_recording(session, call, answer);
     } else {
-        step_write(session->recording + session->position, call, answer);
+        session->steps++;
+        step_write(session->recording.bytes + session->position, call, answer);
         session->position = size;
     }
 }
@@ -111,7 +119,7 @@ static void take_over(struct session *session, const struct decoder *decoder, ui
     if (grant.limit == 0 || (next.position > 0 && !make_room(&next, next.position))) {
         set_aside(&next);
     } else if (next.position > 0) {
-        memcpy(next.recording, transcript_of(session)->steps, next.position);
+        memcpy(next.recording.bytes, transcript_of(session)->steps, next.position);
         next.nanoseconds = transcript_time_before(transcript_of(session), next.position);
     }
     session_step_aside(session, decoder);
@@ -200,10 +208,13 @@ struct answer session_call(struct session *session, const struct decoder *decode
     }
     if (session->state == SESSION_ASIDE)
         return decoder->run(decoder, call);
-    const uint64_t start = clock_now();
+    const clockid_t clock = call->question.output_size >= LARGE_STEP && store_exists()
+                                ? CLOCK_THREAD_CPUTIME_ID
+                                : CLOCK_MONOTONIC;
+    const uint64_t start = clock_read(clock);
     const struct answer answer = decoder->run(decoder, call);
     const int saved = errno;
-    session->nanoseconds += clock_now() - start;
+    session->nanoseconds += saturating_sub(clock_read(clock) - start, CLOCK_TIME);
     record(session, call, &answer);
     errno = saved;
     return answer;

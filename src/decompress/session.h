@@ -13,6 +13,7 @@
 
 #include "decompress/admission.h"
 #include "decompress/codec.h"
+#include "decompress/scratch.h"
 
 enum session_state {
     SESSION_ASIDE,
@@ -34,7 +35,8 @@ struct session {
     purgeable_ref ref; /* While it replays. */
     const struct answer *last_answer;
 
-    uint8_t *recording; /* While it records. It has `held` bytes. */
+    struct scratch recording; /* While it records. */
+    uint32_t steps;
     struct grant grant;
 };
 

@@ -1,7 +1,10 @@
 #include "decompress/store.h"
 
+#include <pthread.h>
+#include <signal.h>
 #include <stdatomic.h>
 #include <string.h>
+#include <unwind.h>
 
 #include "control/decompress.h"
 #include "os/clock.h"
@@ -19,9 +22,17 @@ __attribute__((constructor)) static void start(void)
     atomic_store(&has_started, true);
 }
 
-static bool enter(void)
+/* No call of a codec is a cancellation point. */
+static bool enter(int *cancel_state)
 {
-    return atomic_load(&has_started) && purgeable_shim_enter();
+    return atomic_load(&has_started) && purgeable_shim_enter() &&
+           pthread_setcancelstate(PTHREAD_CANCEL_DISABLE, cancel_state) == 0;
+}
+
+static void leave(int cancel_state)
+{
+    purgeable_shim_leave();
+    (void)pthread_setcancelstate(cancel_state, NULL);
 }
 
 bool store_exists(void)
@@ -31,15 +42,36 @@ bool store_exists(void)
 
 bool store_get(uint64_t key, purgeable_ref *ref)
 {
-    if (!store_exists() || !enter())
+    int cancel_state;
+    if (!store_exists() || !enter(&cancel_state))
         return false;
     const bool found = purgeable_cache_get(atomic_load(&cache), &key, sizeof key, ref);
-    purgeable_shim_leave();
+    leave(cancel_state);
     return found;
 }
 
+static _Unwind_Reason_Code note_frame(struct _Unwind_Context *frame, void *is_interrupted)
+{
+    (void)_Unwind_GetIPInfo(frame, is_interrupted);
+    return *(const int *)is_interrupted ? _URC_END_OF_STACK : _URC_NO_REASON;
+}
+
+/* A handler runs with its signal blocked, so most threads are spared the walk. */
+static bool is_in_signal_handler(void)
+{
+    sigset_t blocked;
+    int is_interrupted = 0;
+    sigemptyset(&blocked);
+    if (pthread_sigmask(SIG_BLOCK, NULL, &blocked) == 0 && !sigisemptyset(&blocked))
+        (void)_Unwind_Backtrace(note_frame, &is_interrupted);
+    return is_interrupted;
+}
+
+/* Starting the thread calls malloc, which a signal may have interrupted. */
 static bool create(void)
 {
+    if (is_in_signal_handler())
+        return false;
     purgeable_cache *none = NULL, *const created = purgeable_cache_create("decompression");
     if (!atomic_compare_exchange_strong(&cache, &none, created))
         purgeable_cache_destroy(created);
@@ -66,18 +98,20 @@ static bool write_out(purgeable_build *build, const void *key, size_t key_size, 
 
 void store_put(uint64_t key, const struct draft *draft)
 {
-    if (!enter())
+    int cancel_state;
+    if (!enter(&cancel_state))
         return;
     if (store_exists() || create())
         (void)purgeable_cache_put_built(atomic_load(&cache), &key, sizeof key, write_out,
                                         (void *)draft);
-    purgeable_shim_leave();
+    leave(cancel_state);
 }
 
 static void read_room(void)
 {
     const uint64_t now = clock_coarse();
-    if (now < atomic_load(&read_at) + READING_LASTS || !enter())
+    int cancel_state;
+    if (now < atomic_load(&read_at) + READING_LASTS || !enter(&cancel_state))
         return;
     uint64_t own = 0;
     if (store_exists())
@@ -86,7 +120,7 @@ static void read_room(void)
     atomic_store(&spare_room, saturating_sub(room.target, room.used));
     atomic_store(&whole_room, saturating_sub(room.threshold, saturating_sub(room.used, own)));
     atomic_store(&read_at, now);
-    purgeable_shim_leave();
+    leave(cancel_state);
 }
 
 uint64_t store_spare_room(void)

@@ -1,7 +1,8 @@
 #include "decompress/transcript.h"
 
-#include <stdlib.h>
 #include <string.h>
+
+#include "decompress/scratch.h"
 
 #define STACK_SCRATCH 1024
 
@@ -58,11 +59,6 @@ static bool repeat(const struct step *step, const struct decoder *decoder, uint8
     }
 }
 
-static void free_scratch(uint8_t *const *scratch)
-{
-    free(*scratch);
-}
-
 /* It needs no memory. If the decoder's own allocation fails, it says so again at the next call. */
 void transcript_catch_up(const struct transcript *transcript, size_t position,
                          const struct decoder *decoder)
@@ -71,8 +67,9 @@ void transcript_catch_up(const struct transcript *transcript, size_t position,
     for (size_t at = 0; at < position; at += step_size(&transcript_step(transcript, at)->answer))
         largest = max_u64(largest, transcript_step(transcript, at)->answer.produced);
     uint8_t small[STACK_SCRATCH];
-    __attribute__((cleanup(free_scratch))) uint8_t *const large =
-        largest > sizeof small ? malloc(largest) : NULL;
+    __attribute__((cleanup(scratch_free))) struct scratch scratch = {0};
+    uint8_t *const large =
+        largest > sizeof small && scratch_grow(&scratch, largest) ? scratch.bytes : NULL;
     for (size_t at = 0; at < position; at += step_size(&transcript_step(transcript, at)->answer)) {
         if (!repeat(transcript_step(transcript, at), decoder, large ? large : small,
                     large ? largest : sizeof small))

@@ -50,8 +50,7 @@ enum flag {
 };
 
 #define UNSET_DATA_TYPE INT_MIN
-/* Whatever inflateInit chooses, which a build of zlib may change. */
-#define DEFAULT_BITS INT_MAX
+#define GZIP_MAGIC 0x1f
 
 /* inflateInit's own calls may find a record of an earlier stream that was never ended. */
 static THREAD_LOCAL const z_stream *initialising;
@@ -61,6 +60,19 @@ static enum outcome outcome_of(int result)
     if (result == Z_STREAM_END)
         return OUTCOME_END;
     return result >= Z_OK || result == Z_BUF_ERROR ? OUTCOME_MORE : OUTCOME_FAILED;
+}
+
+/* Other threads may be reading the rest. */
+static void restore(z_stream *stream, const z_stream *before)
+{
+    stream->next_in = before->next_in;
+    stream->avail_in = before->avail_in;
+    stream->total_in = before->total_in;
+    stream->next_out = before->next_out;
+    stream->avail_out = before->avail_out;
+    stream->total_out = before->total_out;
+    stream->adler = before->adler;
+    stream->data_type = before->data_type;
 }
 
 /* Leaves the stream's fields as they were, but for an error's message: `apply` sets them. */
@@ -84,14 +96,7 @@ static struct answer run_inflate(const struct copy *copy, z_stream *stream, cons
                     (stream->adler != call->question.detail ? SETS_CHECK : 0U) |
                         (stream->data_type != UNSET_DATA_TYPE ? SETS_DATA_TYPE : 0U) |
                         (adds ? ADDS_TO_TOTALS : 0U)}};
-    stream->next_in = before.next_in;
-    stream->avail_in = before.avail_in;
-    stream->total_in = before.total_in;
-    stream->next_out = before.next_out;
-    stream->avail_out = before.avail_out;
-    stream->total_out = before.total_out;
-    stream->adler = before.adler;
-    stream->data_type = before.data_type;
+    restore(stream, &before);
     return answer;
 }
 
@@ -175,17 +180,40 @@ static void step_aside_for_reader(const struct copy *copy, z_stream *stream)
     }
 }
 
+/*
+ * zlib would have allocated its window by now, and there may be no memory when it has to catch up.
+ * The decoder has seen nothing, so it can be made to, by way of a dictionary, and be reset again.
+ */
+static void make_window(struct context *context, z_stream *stream)
+{
+    const struct copy *const copy = context->copy;
+    const int bits = (int)context->session.origin.parameter;
+    if (context->has_window || bits % 16 == 0 || !REAL(copy, inflateReset2))
+        return;
+    const z_stream before = *stream;
+    context->has_window =
+        REAL(copy, inflateReset2)(stream, bits < 0 ? bits : -(bits % 16)) == Z_OK &&
+        REAL(copy, inflateSetDictionary)(stream, (const Bytef *)"", 1) == Z_OK;
+    (void)REAL(copy, inflateReset2)(stream, bits);
+    restore(stream, &before);
+    stream->msg = before.msg;
+}
+
 static int step(struct context *context, z_stream *stream, const struct call *call)
 {
     const struct answer answer =
         session_call(&context->session, &(struct decoder){run_step, context->copy, stream}, call);
+    if (context->session.state == SESSION_REPLAYING && answer.outcome == OUTCOME_MORE &&
+        answer.produced > 0)
+        make_window(context, stream);
     context_put_back(context);
     return call->question.function == INDEX_inflate ? apply(stream, &answer) : (int)answer.result;
 }
 
 static int on_inflate(const struct copy *copy, z_stream *stream, int flush)
 {
-    struct context *const context = take(copy, stream);
+    struct context *const context =
+        stream && context_is_served(stream->state) ? take(copy, stream) : NULL;
     if (!context)
         return REAL(copy, inflate)(stream, flush);
     const struct session *const session = &context->session;
@@ -203,6 +231,11 @@ static int on_inflate(const struct copy *copy, z_stream *stream, int flush)
         context_put_back(context);
         return REAL(copy, inflate)(stream, flush);
     }
+    /* A zlib header has the window's size in its first byte. */
+    if (stream->total_in == 0 && stream->avail_in > 0 && session->origin.parameter % 16 == 0 &&
+        session->position == 0)
+        context->has_largest_window =
+            *stream->next_in == GZIP_MAGIC || *stream->next_in >> 4 == MAX_WBITS - 8;
     /* With no wrapping there is no check, and the field holds whatever was there. */
     const uint64_t check = session->origin.parameter < 0 ? 0 : stream->adler;
     return step(context, stream,
@@ -242,7 +275,7 @@ static int adopt(const struct copy *copy, const z_stream *stream, int bits, int 
 static int on_inflateInit_(const struct copy *copy, z_stream *stream, const char *version, int size)
 {
     initialising = stream;
-    return adopt(copy, stream, DEFAULT_BITS, REAL(copy, inflateInit_)(stream, version, size));
+    return adopt(copy, stream, MAX_WBITS, REAL(copy, inflateInit_)(stream, version, size));
 }
 
 static int on_inflateInit2_(const struct copy *copy, z_stream *stream, int bits,
@@ -282,6 +315,9 @@ static int on_inflateReset(const struct copy *copy, z_stream *stream)
     if (bits % 16 != 0 || context->session.state == SESSION_FRESH)
         return begin_again(context, bits, REAL(copy, inflateReset)(stream));
     /* The size of the window was left to the first stream's header, and a reset keeps it. */
+    if (context->has_largest_window && stream->total_out > 0 && REAL(copy, inflateReset2))
+        return begin_again(context, bits + MAX_WBITS,
+                           REAL(copy, inflateReset2)(stream, (int)bits + MAX_WBITS));
     catch_up(context, stream);
     context_remove(context);
     return REAL(copy, inflateReset)(stream);
@@ -291,6 +327,8 @@ static int on_inflateReset2(const struct copy *copy, z_stream *stream, int bits)
 {
     struct context *const context = stream == initialising ? NULL : take(copy, stream);
     const int result = REAL(copy, inflateReset2)(stream, bits);
+    if (context && result == Z_OK)
+        context->has_window = context->has_largest_window = false;
     return context ? begin_again(context, bits, result) : result;
 }
 
@@ -332,14 +370,11 @@ PASS_ON(leave_for_good, int, inflateUndermine, (z_stream *s, int subvert), (s, s
 PASS_ON(leave_for_good, int, inflateValidate, (z_stream *s, int check), (s, check))
 // clang-format on
 
-/* uncompress does not say how much it has consumed, so all of its input counts. */
+/* uncompress is uncompress2, but does not say how much it has consumed. */
 static struct answer run_uncompress(const struct decoder *decoder, const struct call *call)
 {
     uLong size = call->question.input_size, room = call->question.output_size;
-    const int result =
-        call->question.function == INDEX_uncompress
-            ? REAL(decoder->copy, uncompress)(call->output, &room, call->input, size)
-            : REAL(decoder->copy, uncompress2)(call->output, &room, call->input, &size);
+    const int result = REAL(decoder->copy, uncompress2)(call->output, &room, call->input, &size);
     return (struct answer){size, room, result, result == Z_OK ? OUTCOME_END : OUTCOME_FAILED, {0}};
 }
 
@@ -347,7 +382,7 @@ static int on_uncompress(const struct copy *copy, Bytef *to, uLong *room, const 
                          uLong size)
 {
     const struct call call = {{size, room ? *room : 0, .function = INDEX_uncompress}, from, to};
-    if (!room || !session_may_help(copy, &call))
+    if (!room || !REAL(copy, uncompress2) || !session_may_help(copy, &call))
         return REAL(copy, uncompress)(to, room, from, size);
     const struct answer answer =
         session_once(&(struct decoder){run_uncompress, copy, NULL}, NULL, &call);

@@ -46,7 +46,8 @@
       (void *c, void *to, size_t room, size_t *made, const void *from, size_t size, size_t *used), \
       (c, to, room, made, from, size, used))
 
-#define FUNCTIONS(F, n) SERVED(F, n) CHANGING(F, n)
+#define FUNCTIONS(F, n)                                                                            \
+    SERVED(F, n) CHANGING(F, n) F(n, void, ZSTD_copyDCtx, (void *c, const void *from), (c, from))
 // clang-format on
 
 CODEC_DECLARE(FUNCTIONS);
@@ -184,6 +185,12 @@ static void forget(const void *address)
 /* NOLINTEND(bugprone-macro-parentheses) */
 
 CHANGING(FORGET_AND_PASS_ON, 0)
+
+static void on_ZSTD_copyDCtx(const struct copy *copy, void *context, const void *from)
+{
+    forget(context);
+    REAL(copy, ZSTD_copyDCtx)(context, from);
+}
 
 static const struct stateful stateful = {
     .sonames = (const char *const[]){"libzstd", NULL},

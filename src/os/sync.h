@@ -7,6 +7,14 @@
 #include <stdbool.h>
 #include <stdint.h>
 
+#if defined(__has_feature)
+#if __has_feature(thread_sanitizer)
+#define UNDER_THREAD_SANITIZER
+#endif
+#elif defined(__SANITIZE_THREAD__)
+#define UNDER_THREAD_SANITIZER
+#endif
+
 /* Static TLS costs no call and never allocates. glibc sets 144 bytes of it aside for a library
  * that dlopen may load, and libpurgeable.so stays within that. */
 #define THREAD_LOCAL _Thread_local __attribute__((tls_model("initial-exec")))

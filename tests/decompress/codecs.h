@@ -4,6 +4,7 @@
 #define DECOMPRESS_CODECS_H
 
 #define ZSTD_STATIC_LINKING_ONLY
+#define ZSTD_DISABLE_DEPRECATE_WARNINGS
 #include <libdeflate.h>
 #include <lzma.h>
 #include <zlib.h>
@@ -26,6 +27,7 @@
     F(ZSTD_freeDCtx) F(ZSTD_decompress) F(ZSTD_decompressDCtx) F(ZSTD_decompress_usingDict)        \
     F(ZSTD_decompress_usingDDict) F(ZSTD_createDDict) F(ZSTD_freeDDict) F(ZSTD_DCtx_refDDict)      \
     F(ZSTD_DCtx_loadDictionary) F(ZSTD_DCtx_refPrefix) F(ZSTD_DCtx_setParameter)                   \
+    F(ZSTD_copyDCtx)                                                                               \
     F(lzma_easy_buffer_encode) F(lzma_stream_buffer_decode)
 // clang-format on
 

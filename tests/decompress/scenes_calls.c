@@ -1,4 +1,6 @@
 /* Each kind of call is answered from the cache, as the real codec would. */
+#include <sys/mman.h>
+
 #include "decompress/blocks.h"
 #include "decompress/trial.h"
 
@@ -6,7 +8,7 @@ SCENARIO(streams_hit)
 {
     (void)cached_block(0);
     for (enum format format = FORMAT_RAW; format <= FORMAT_GZIP; format++) {
-        for (size_t piece = 5; piece < MIB; piece *= 100) {
+        for (size_t piece = 10; piece < 2 * MIB; piece *= 100) {
             /* In small pieces these begin with the same call. */
             for (uint64_t seed = 1; seed <= 4; seed++) {
                 const struct block block = make_block(format, BLOCK / 8, seed);
@@ -51,6 +53,29 @@ SCENARIO(one_shots_hit)
     DECODES(subject.lzma_stream_buffer_decode(&limit, 0, NULL, xz.packed.data, &(size_t){0},
                                               xz.packed.size, out, &(size_t){0}, BLOCK));
     REQUIRE(statistic("decompression_saved_ns") > 0);
+}
+
+SCENARIO(stream_that_detects_its_wrapping_hits_after_a_reset)
+{
+    (void)cached_block(0);
+    const struct block block = make_block(FORMAT_GZIP, BLOCK, 1);
+    z_stream stream = {0};
+    begin(&stream, &block, 32);
+    advance(&stream, &block, BLOCK, SIZE_MAX);
+    REQUIRE_HITS(REQUIRE(subject.inflateReset(&stream) == Z_OK); stream.next_in = block.packed.data;
+                 advance(&stream, &block, BLOCK, SIZE_MAX));
+}
+
+SCENARIO(input_past_the_stream_need_not_be_readable)
+{
+    const struct block block = cached_block(0);
+    static uint8_t out[BLOCK];
+    uint8_t *const in = (uint8_t *)map_touched(2 * BLOCK);
+    memcpy(in, block.packed.data, block.packed.size);
+    REQUIRE(mprotect(in + BLOCK, BLOCK, PROT_NONE) == 0);
+    struct libdeflate_decompressor *const d = subject.libdeflate_alloc_decompressor();
+    REQUIRE_HITS(REQUIRE(subject.uncompress(out, &(uLong){BLOCK}, in, 2 * BLOCK) == Z_OK));
+    REQUIRE_HITS(REQUIRE(!subject.libdeflate_zlib_decompress(d, in, 2 * BLOCK, out, BLOCK, NULL)));
 }
 
 SCENARIO(decoding_in_place_is_left_alone)

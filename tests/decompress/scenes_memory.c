@@ -184,3 +184,28 @@ SCENARIO(entries_are_valued_by_the_time_of_decoding)
     (void)purgeable_reclaim(COUNT * BLOCK / 2);
     REQUIRE(stored >= COUNT * BLOCK && statistic("discards") >= COUNT / 4);
 }
+
+SCENARIO(tiny_steps_are_not_kept)
+{
+    const struct block block = cached_block(0);
+    const uint64_t before = stored_bytes();
+    for (int round = 0; round < 8; round++)
+        read_in_pieces(&block, 15, 1);
+    REQUIRE(stored_bytes() < before + BLOCK);
+}
+
+SCENARIO(large_blocks_that_do_not_fit_are_not_stored_again_and_again)
+{
+    enum {
+        COUNT = 8,
+        ROUNDS = 8
+    };
+    static struct block blocks[COUNT];
+    for (size_t i = 0; i < COUNT; i++)
+        blocks[i] = make_block(FORMAT_ZLIB, 8 * MIB, i);
+    configure_number("rss_threshold", rss_bytes() + 48 * MIB);
+    configure("rss_target", "99%");
+    for (size_t i = 0; i < (size_t)COUNT * ROUNDS; i++)
+        read_block(&blocks[i % COUNT]);
+    REQUIRE(hits() > 0 && statistic("discarded_bytes") < MIB * 12 * COUNT * 2);
+}

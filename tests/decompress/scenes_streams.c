@@ -1,5 +1,6 @@
 /* What may become of a stream: other threads, forks, no end, no memory. */
 #include <setjmp.h>
+#include <signal.h>
 #include <sys/resource.h>
 
 #include "decompress/blocks.h"
@@ -241,4 +242,64 @@ SCENARIO(memory_runs_out)
         advance(&stream, &other, other.text.size, SIZE_MAX);
         REQUIRE(subject.inflateEnd(&stream) == Z_OK && errno == EDOM);
     }
+}
+
+SCENARIO(window_is_allocated_when_zlib_would)
+{
+    const struct block block = cached_block(0);
+    static struct arena arena;
+    z_stream stream = {.zalloc = from_arena, .zfree = free_nothing, .opaque = &arena};
+    begin(&stream, &block, 15);
+    const uint64_t before = hits(), without_window = arena.used;
+    for (int round = 0; round < 4; round++) {
+        advance(&stream, &block, BLOCK / 2, SIZE_MAX);
+        REQUIRE(arena.used == without_window + 32 * KIB);
+        advance(&stream, &block, BLOCK, round < 3 ? SIZE_MAX : 1000);
+        REQUIRE(arena.used == without_window + 32 * KIB && subject.inflateReset(&stream) == Z_OK);
+        stream.next_in = block.packed.data;
+    }
+    REQUIRE(hits() == before + 3);
+}
+
+static void *read_with_cancellation_pending(void *block)
+{
+    REQUIRE(pthread_cancel(pthread_self()) == 0);
+    for (int round = 0; round < 20; round++)
+        read_block(block);
+    return NULL;
+}
+
+SCENARIO(no_call_is_a_cancellation_point)
+{
+    struct block block = make_block(FORMAT_ZLIB, BLOCK, 0);
+    pthread_t thread;
+    void *result;
+    REQUIRE(pthread_create(&thread, NULL, read_with_cancellation_pending, &block) == 0);
+    REQUIRE(pthread_join(thread, &result) == 0 && result == NULL && hits() > 0);
+}
+
+static struct block signalled;
+
+static void read_in_handler(int number)
+{
+    (void)number;
+    static struct arena arena;
+    arena.used = 0;
+    z_stream stream = {.zalloc = from_arena, .zfree = free_nothing, .opaque = &arena};
+    begin(&stream, &signalled, 15);
+    advance(&stream, &signalled, BLOCK, SIZE_MAX);
+    REQUIRE(subject.inflateEnd(&stream) == Z_OK);
+}
+
+SCENARIO(signal_handler_never_comes_to_malloc)
+{
+    signalled = make_block(FORMAT_ZLIB, BLOCK, 0);
+    /* NOLINTNEXTLINE(bugprone-signal-handler,cert-sig30-c): this is what is tested. */
+    REQUIRE(signal(SIGUSR1, read_in_handler) != SIG_ERR);
+    const struct mallinfo2 before = mallinfo2();
+    for (int round = 0; round < 20; round++)
+        REQUIRE(raise(SIGUSR1) == 0);
+    const struct mallinfo2 after = mallinfo2();
+    REQUIRE(after.uordblks == before.uordblks && after.arena == before.arena &&
+            thread_count() == 1);
 }

@@ -26,10 +26,10 @@ int main(int count, char **arguments)
 # Two libraries with one name for different functions, and slow enough to be stored.
 STAND_IN = """
 #include <string.h>
-#include <unistd.h>
 size_t ZSTD_decompress(void *to, size_t room, const void *from, size_t size)
 {
-    usleep(5000);
+    for (volatile int spin = 0; spin < 5000000; spin++) {
+    }
     memset(to, LETTER, room);
     return room;
 }
@@ -126,6 +126,12 @@ class Binding(ShimTest):
             with self.subTest(flags):
                 self.build_stand_in("a", *flags)
                 self.assertEqual(self.hits([sys.executable, "-c", COMPARE, "a"]) > 0, is_served)
+
+    def test_a_program_with_thread_sanitizer_is_left_alone(self):
+        self.build("-fsanitize=thread", "-static-libtsan", CALLER, "-lz", "-o", "program")
+        if subprocess.run(["./program"], cwd=self.directory, capture_output=True).returncode:
+            self.skipTest("ThreadSanitizer does not run here")
+        self.assertEqual(self.hits(["./program"]), 0)
 
     def test_the_command_preloads_it_and_shows_the_saving(self):
         script = ("import sys, zlib; packed = zlib.compress(open(sys.executable, 'rb').read())\n"

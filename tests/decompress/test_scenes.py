@@ -8,7 +8,8 @@ SCENES = BUILD / "tests/decompress/scenes"
 NAMES = [name for source in Path(__file__).parent.glob("scenes_*.c")
          for name in re.findall(r"^SCENARIO\((\w+)\)", source.read_text(), re.M)]
 # These are about concurrency and the reclaimer, which the shim has a part in.
-WITH_SHIM = ("forks_in_mid_stream", "agrees_among_threads_while_pressure_evicts", "threshold_holds")
+WITH_SHIM = ("forks_in_mid_stream", "agrees_among_threads_while_pressure_evicts", "threshold_holds",
+             "large_blocks_that_do_not_fit_are_not_stored_again_and_again")
 
 
 class Scenes(ShimTest):

@@ -65,6 +65,12 @@ static void perhaps_change(const struct codecs *codecs, struct run *run, ZSTD_DC
         codecs->ZSTD_DCtx_refDDict(context, digested);
     else if (change == 3)
         codecs->ZSTD_DCtx_setParameter(context, ZSTD_d_format, ZSTD_f_zstd1_magicless);
+    if (change != 4)
+        return;
+    ZSTD_DCtx *const model = codecs->ZSTD_createDCtx();
+    codecs->ZSTD_DCtx_refDDict(model, digested);
+    codecs->ZSTD_copyDCtx(context, model);
+    codecs->ZSTD_freeDCtx(model);
 }
 
 static void with_zstd(const struct codecs *codecs, struct run *run, size_t room,

@@ -148,7 +148,8 @@ static void lift_limit(int signal)
 
 static void *put_trapped_item(void *result)
 {
-    *(int *)result = put_item(trap.cache, trap.item) == 0 ? 0 : errno;
+    *(int *)result =
+        put_item(trap.cache, trap.item, (struct condition){IF_ANYTHING, NULL}) == 0 ? 0 : errno;
     atomic_store(&trap.has_returned, true);
     return NULL;
 }

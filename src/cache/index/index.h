@@ -22,14 +22,6 @@
 #include "cache/epoch/pins.h"
 #include "os/latch.h"
 
-#if defined(__has_feature)
-#if __has_feature(thread_sanitizer)
-#define UNDER_THREAD_SANITIZER
-#endif
-#elif defined(__SANITIZE_THREAD__)
-#define UNDER_THREAD_SANITIZER
-#endif
-
 #if defined(__SSE2__) && !defined(UNDER_THREAD_SANITIZER)
 #include <emmintrin.h>
 #define VECTOR_PROBE
