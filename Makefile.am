@@ -57,6 +57,7 @@ libcore_la_SOURCES = \
 	src/heap/arena.c src/heap/arena.h \
 	src/heap/heap.c src/heap/heap.h \
 	src/heap/jemalloc.c src/heap/jemalloc.h \
+	src/heap/jemalloc_abi.h \
 	src/heap/keeper.h \
 	src/heap/mallctl.h \
 	src/heap/meta.c src/heap/meta.h \
@@ -158,8 +159,11 @@ libsupport_la_SOURCES = \
 	tests/support/model.c tests/support/model.h \
 	tests/support/support.c tests/support/support.h
 
-EXTRA_DIST += tests/.clang-tidy tests/builds tests/coverage tests/cross tests/readers \
-	tests/sanitize
+EXTRA_DIST += tests/.clang-tidy tests/bench/python tests/builds tests/coverage tests/cross tests/readers \
+	tests/python tests/sanitize tests/wheel
+# pip builds the Python package, and make does not.
+EXTRA_DIST += src/python/README.md src/python/core src/python/purgeable \
+	src/python/pyproject.toml src/python/setup.py
 
 include src/tool/local.am
 include docs/local.am

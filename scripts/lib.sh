@@ -121,6 +121,19 @@ make_tree() {
     quietly make -C "$build" -j "$(nproc)" "$@" || die "the build failed"
 }
 
+need_python_packages() {
+    need_build_packages python3-dev python3-setuptools "$@"
+}
+
+# Builds the Python package under build/python, and puts that on PYTHONPATH.
+make_python() {
+    local tree=$root/build/python
+    say "Building ${tree#"$root"/}"
+    (cd "$root/src/python" && quietly "$system_python" -B setup.py build --build-base "$tree" \
+        --build-lib "$tree/lib") || die "the build failed"
+    export PYTHONPATH=$tree/lib
+}
+
 # Settings in the caller's environment would change what is tested or measured.
 clear_settings() {
     unset "${!PURGEABLE_@}" MALLOC_CONF LD_PRELOAD MEMORY_PRESSURE_WATCH MEMORY_PRESSURE_WRITE SHIM

@@ -2,11 +2,12 @@
 #ifndef HEAP_MALLCTL_H
 #define HEAP_MALLCTL_H
 
-#include <jemalloc/jemalloc.h>
 #include <stdbool.h>
 #include <stdint.h>
 #include <stdio.h>
 #include <sys/types.h>
+
+#include "heap/jemalloc_abi.h"
 
 static inline bool mallctl_read(const char *name, void *value, size_t size)
 {

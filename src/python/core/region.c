@@ -1,0 +1,112 @@
+/* A region. Its memory is reached only through exported buffers, and each of those holds a lock. */
+#include "core.h"
+
+struct region {
+    PyObject ob_base;
+    purgeable_region *handle;
+    bool has_first_lock;
+};
+
+static purgeable_region *handle_of(PyObject *self)
+{
+    return ((struct region *)self)->handle;
+}
+
+static PyObject *create(PyTypeObject *type, PyObject *arguments, PyObject *keywords)
+{
+    Py_ssize_t size;
+    if (!PyArg_ParseTupleAndKeywords(arguments, keywords, "n", (char *[]){"size", NULL}, &size))
+        return NULL;
+    if (size < 0)
+        return PyErr_Format(PyExc_ValueError, "the size is negative: %zd", size);
+    PyThreadState *const thread = PyEval_SaveThread();
+    void *const data = purgeable_calloc(1, (size_t)size);
+    PyEval_RestoreThread(thread);
+    struct region *const region = data ? PyObject_New(struct region, type) : NULL;
+    if (!region) {
+        purgeable_free(data);
+        return PyErr_NoMemory();
+    }
+    region->handle = purgeable_region_of(data);
+    region->has_first_lock = true;
+    return &region->ob_base;
+}
+
+static void destroy(PyObject *self)
+{
+    purgeable_region_destroy(handle_of(self));
+    PyObject_Free(self);
+}
+
+static int export(PyObject *self, Py_buffer *view, int flags)
+{
+    purgeable_region *const handle = handle_of(self);
+    view->obj = NULL;
+    if (!purgeable_region_lock(handle)) {
+        raise_errno();
+        return -1;
+    }
+    const int status = PyBuffer_FillInfo(view, self, purgeable_region_data(handle),
+                                         (Py_ssize_t)purgeable_region_size(handle), false, flags);
+    if (status < 0)
+        purgeable_region_unlock(handle);
+    return status;
+}
+
+static void end_export(PyObject *self, Py_buffer *view)
+{
+    (void)view;
+    purgeable_region_unlock(handle_of(self));
+}
+
+static PyObject *unlock(PyObject *self, PyObject *unused)
+{
+    (void)unused;
+    struct region *const region = (struct region *)self;
+    if (!region->has_first_lock)
+        Py_RETURN_FALSE;
+    region->has_first_lock = false;
+    purgeable_region_unlock(region->handle);
+    Py_RETURN_TRUE;
+}
+
+static PyObject *discard(PyObject *self, PyObject *unused)
+{
+    (void)unused;
+    return PyBool_FromLong(purgeable_region_discard(handle_of(self)));
+}
+
+static PyObject *is_discarded(PyObject *self, PyObject *unused)
+{
+    (void)unused;
+    return PyBool_FromLong(purgeable_region_is_discarded(handle_of(self)));
+}
+
+static PyObject *set_rebuild_cost(PyObject *self, PyObject *nanoseconds)
+{
+    const uint64_t cost = PyLong_AsUnsignedLongLong(nanoseconds);
+    if (PyErr_Occurred())
+        return NULL;
+    purgeable_region_set_rebuild_cost(handle_of(self), cost);
+    Py_RETURN_NONE;
+}
+
+static PyMethodDef methods[] = {
+    {"unlock", unlock, METH_NOARGS, "End the first lock, and return whether it was held."},
+    {"discard", discard, METH_NOARGS, "Drop the content, and return False if it is locked."},
+    {"is_discarded", is_discarded, METH_NOARGS, "Return whether the content is gone."},
+    {"set_rebuild_cost", set_rebuild_cost, METH_O, "Say how many nanoseconds it takes to fill."},
+    {0},
+};
+
+PyTypeObject region_type = {
+    .ob_base = STATIC_TYPE,
+    .tp_name = "purgeable._core.Region",
+    .tp_doc = "Purgeable zeros, born locked. Exporting lost content raises OSError, with ENODATA.",
+    .tp_basicsize = sizeof(struct region),
+    .tp_flags = Py_TPFLAGS_DEFAULT,
+    .tp_new = create,
+    .tp_dealloc = destroy,
+    .tp_methods = methods,
+    .tp_as_buffer = &(PyBufferProcs){export, end_export},
+};

@@ -1,0 +1,66 @@
+"""Pickling, for the values that the C part does not write itself. Buffers go beside the pickle."""
+import io
+import pickle
+import sys
+import weakref
+from typing import Any
+
+
+class Unstorable(TypeError, pickle.PicklingError):
+    """A value cannot be copied into a cache, because it cannot be pickled."""
+
+
+def _view_of(buffer: Any, code: str, shape: list[int]) -> memoryview:
+    view = memoryview(buffer)
+    return view if code == "B" and len(shape) == 1 else view.cast(code, shape)
+
+
+def _array_of(buffer: Any, dtype: Any, shape: tuple[int, ...]) -> Any:
+    import numpy
+    return numpy.frombuffer(buffer, dtype).reshape(shape)
+
+
+class _Pickler(pickle.Pickler):
+    def reducer_override(self, value: Any) -> Any:
+        if type(value) is memoryview:
+            whole = value if value.c_contiguous else value.tobytes()
+            return _view_of, (pickle.PickleBuffer(whole), value.format, list(value.shape or ()))
+        # numpy itself would copy these into the pickle, and out again at each hit.
+        numpy = sys.modules.get("numpy")
+        if (numpy and type(value) is numpy.ndarray and value.nbytes and not value.dtype.hasobject
+                and (not value.flags.forc or value.dtype.kind in "mM")):
+            content = numpy.ascontiguousarray(value).reshape(-1).view(numpy.uint8)
+            return _array_of, (pickle.PickleBuffer(content), value.dtype, value.shape)
+        return NotImplemented
+
+
+# Some objects pickle, and then do not load. The first of each type is tried, so that this is found
+# where the value is made.
+_known_to_load: weakref.WeakSet[type] = weakref.WeakSet()
+
+
+def _pickle(value: object) -> tuple[Any, ...]:
+    file = io.BytesIO()
+    buffers: list[pickle.PickleBuffer] = []
+    _Pickler(file, 5, buffer_callback=buffers.append).dump(value)
+    parts = (file.getvalue(), *[buffer.raw() for buffer in buffers])
+    if type(value) is memoryview or type(value) not in _known_to_load:
+        loads(*parts)
+        _known_to_load.add(type(value))
+    return parts
+
+
+def dumps(value: object) -> tuple[Any, ...]:
+    try:
+        return _pickle(value)
+    except MemoryError:
+        raise
+    except Exception as error:
+        kind = type(value)
+        module = "" if kind.__module__ == "builtins" else f"{kind.__module__}."
+        raise Unstorable(f"cannot store a value of type {module}{kind.__qualname__}: {error}"
+                         ) from error
+
+
+def loads(data: Any, *buffers: Any) -> Any:
+    return pickle.loads(data, buffers=buffers)
