@@ -60,7 +60,8 @@ class Case(unittest.TestCase):
 
     def run_alone(self, script, **variables):
         """Runs a script in a process of its own, which must succeed quietly. Returns its output."""
-        result = subprocess.run([sys.executable, "-c", "import purgeable\n" + textwrap.dedent(script)],
+        result = subprocess.run([sys.executable, "-c",
+                                 "import purgeable\n" + textwrap.dedent(script)],
                                 env={**os.environ, "LD_PRELOAD": "", **variables}, text=True,
                                 capture_output=True, timeout=PATIENCE)
         self.assertEqual((result.returncode, result.stderr), (0, ""))

@@ -18,7 +18,8 @@ from test_memoize import Arguments, Thing
 
 Pair = collections.namedtuple("Pair", "first second")
 Colour = enum.IntEnum("Colour", "RED")
-KEYS = [*Arguments.ATOMS, numpy.int64(1), numpy.float32(0.5), numpy.str_("a"), fractions.Fraction(1, 2),
+KEYS = [*Arguments.ATOMS, numpy.int64(1), numpy.float32(0.5), numpy.str_("a"),
+        fractions.Fraction(1, 2),
         fractions.Fraction(1, 3), decimal.Decimal(255), decimal.Decimal("0.1"), 1 + 0j, Pair(1, 1),
         Colour.RED, pathlib.Path("a"), Thing(), (Thing(), 1), (numpy.int8(1), frozenset()),
         ("y" * 2_000_000, frozenset()), "y" * 2_000_000, float("nan"), numpy.bool_(True)]
@@ -67,7 +68,8 @@ class Mapping(Case):
             watches.append(weakref.ref(thing))
             cache[thing] = thing.serial
         self.assertEqual([key.serial for key in cache], [cache[key] for key in cache])
-        self.assertEqual((len(cache), len(list(cache)), cache.maxsize, cache.name), (5, 5, 5, "few"))
+        self.assertEqual((len(cache), len(list(cache)), cache.maxsize, cache.name), (5, 5, 5,
+                                                                                     "few"))
         self.assertLess(sum(watch() is not None for watch in watches), 100)
 
     def test_mistakes_raise_and_change_nothing(self):

@@ -44,7 +44,8 @@ class Backend(Case):
         cache.set("usual", 1)
         self.assertTrue(cache.add("added", 1, 0))
         keys = ["none", "zero", "past", "long", "usual", "added"]
-        for seconds, left in ((0, {"none", "long", "usual"}), (301, {"none", "long"}), (700, {"none"})):
+        for seconds, left in ((0, {"none", "long", "usual"}), (301, {"none", "long"}), (700,
+                                                                                        {"none"})):
             suspend(seconds)
             self.assertEqual(set(cache.get_many(keys)), left)
         self.assertEqual((cache.delete("long"), cache.add("usual", 2)), (False, True))
@@ -52,7 +53,8 @@ class Backend(Case):
     def test_touch(self):
         cache = self.cache
         cache.set_many(dict.fromkeys("abcd", 1), 100)
-        self.assertEqual([cache.touch("a"), cache.touch("b", None), cache.touch("c", 0), cache.touch("e")],
+        self.assertEqual([cache.touch("a"), cache.touch("b", None), cache.touch("c", 0),
+                          cache.touch("e")],
                          [True, True, True, False])
         self.assertNotIn("c", cache)
         for seconds, left in ((200, "ab"), (200, "b")):

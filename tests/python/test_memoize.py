@@ -92,7 +92,8 @@ class Memoize(Case):
 
     def test_bad_options_are_named(self):
         for options, error, word in (({"maxsize": "9"}, TypeError, "maxsize"),
-                                     ({"ttl": "9"}, TypeError, "ttl"), ({"ttl": 0}, ValueError, "ttl"),
+                                     ({"ttl": "9"}, TypeError, "ttl"), ({"ttl": 0}, ValueError,
+                                                                        "ttl"),
                                      ({"ttl": float("nan")}, ValueError, "ttl")):
             self.assertRaisesRegex(error, word, purgeable.memoize, **options)
         self.assertRaisesRegex(TypeError, "typed by name", purgeable.memoize, 128, True)
@@ -141,7 +142,8 @@ class Memoize(Case):
 
     def test_an_unused_function_goes_with_its_memory(self):
         purgeable.reclaim()
-        function = purgeable.memoize(lambda: bytes(1 << 20) and function and bytes(1 << 20))
+        function = purgeable.memoize(lambda: bytes(1 << 20))
+        function.circle = function
         function()
         watch = weakref.ref(function)
         del function

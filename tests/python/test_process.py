@@ -162,7 +162,7 @@ class Processes(Case):
             while subprocess.run(command, stderr=subprocess.DEVNULL).returncode:
                 pass
             print([open(name).read().strip() for name in glob.glob("/proc/self/task/*/comm")][1:])
-            print({{line.split()[-1] for line in open("/proc/self/maps") if "libpurgeable.so" in line}})
+            print({{word for word in open("/proc/self/maps").read().split() if "ble.so" in word}})
             """, LD_PRELOAD=str(BUILD / ".libs/libpurgeable-preload.so"))
         self.assertRegex(output, r" 1 +64.0 KiB +1 .*  __main__.load\n.* frames\n")
         self.assertRegex(output, rf"\['purgeable'\]\n\{{'{BUILD}/.libs/[^']*'\}}")
@@ -173,7 +173,8 @@ class Processes(Case):
             cache.update((key, bytes(100_000)) for key in range(500))
             assert purgeable.stats()["heap_allocated_bytes"] > 0
             full = purgeable.stats()["rss_bytes"]
-            assert purgeable.reclaim() > 45 << 20 > purgeable.stats()["rss_bytes"] - full + (90 << 20)
+            assert purgeable.reclaim() > 45 << 20
+            assert purgeable.stats()["rss_bytes"] < full - (45 << 20)
             """, LD_PRELOAD="libjemalloc.so.2")
 
 
@@ -183,7 +184,8 @@ class Control(Case):
             import unittest
             check = unittest.TestCase().assertRaisesRegex
             purgeable.configure(rss_threshold=1 << 30, system_pressure=False, log="off")
-            check(TypeError, "'threshold'.*rss_threshold", purgeable.configure, log="debug", threshold=1)
+            check(TypeError, "'threshold'.*rss_threshold", purgeable.configure, log="debug",
+                  threshold=1)
             check(ValueError, "rss_threshold: 'lots'", purgeable.configure, rss_threshold="lots")
             check(ValueError, "negative", purgeable.reclaim, -1)
             counters = purgeable.stats()

@@ -32,8 +32,10 @@ def round_trip(value):
 
 class Values(Case):
     def test_each_comes_back_equal_and_of_its_type(self):
-        for value in (None, True, False, 0, -2**63, 2**63, 10**50, 0.5, -0.0, "", "a" * 100, "é", "š",
-                      "\U0001f600", "\ud800", b"", b"\0" * MIB, bytearray(b"ab"), (), (1, "a", None),
+        for value in (None, True, False, 0, -2**63, 2**63, 10**50, 0.5, -0.0, "", "a" * 100, "é",
+                      "š",
+                      "\U0001f600", "\ud800", b"", b"\0" * MIB, bytearray(b"ab"), (), (1, "a",
+                                                                                       None),
                       [bytearray(b"a")], {"a": [1.5, (True,)], 2: b""}, {1}, Point(1, 2), Text("a"),
                       [Text("a")], 1j, decimal.Decimal("1.10"), datetime.date(2020, 1, 2), int,
                       array.array("i", [1]), collections.OrderedDict(a=1), numpy.float64(2),

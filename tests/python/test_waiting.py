@@ -71,7 +71,8 @@ class Threads(Case):
     def test_a_wait_can_be_interrupted(self):
         for interrupt in ("signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)",
                           "_thread.interrupt_main()"):
-            self.assertEqual(self.run_alone(INTERRUPTED.format(interrupt=interrupt)), "interrupted\n")
+            self.assertEqual(self.run_alone(INTERRUPTED.format(interrupt=interrupt)),
+                             "interrupted\n")
 
     def test_each_key_is_computed_once_in_a_crowd(self):
         self.switch_threads_often()
@@ -84,7 +85,8 @@ class Threads(Case):
 class Tasks(Case):
     def run_all(self, *coroutines):
         async def gather():
-            return await asyncio.wait_for(asyncio.gather(*coroutines, return_exceptions=True), PATIENCE)
+            return await asyncio.wait_for(asyncio.gather(*coroutines, return_exceptions=True),
+                                          PATIENCE)
 
         return asyncio.run(gather())
 
@@ -96,7 +98,8 @@ class Tasks(Case):
 
         self.assertTrue(inspect.iscoroutinefunction(fetch))
         for _ in range(2):
-            self.assertEqual(self.run_all(fetch(1), fetch(1), fetch(2), fetch(1, times=2), fetch(1)),
+            self.assertEqual(self.run_all(fetch(1), fetch(1), fetch(2), fetch(1, times=2),
+                                          fetch(1)),
                              [[1], [1], [2], [1, 1], [1]])
         self.assertEqual(fetch.cache_info(), (7, 3, None, 3))
         self.assertIsInstance(self.run_all(fetch([]))[0], TypeError)

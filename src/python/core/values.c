@@ -189,7 +189,7 @@ static PyObject *unpack_parts(purgeable_ref *ref, const struct hooks *hooks)
         memcpy(&extent, table + i * sizeof extent, sizeof extent);
         PyObject *const part = held_part(whole, value + extent.offset, extent.size);
         if (part)
-            PyTuple_SET_ITEM(parts, i, part);
+            PyTuple_SET_ITEM(parts, (Py_ssize_t)i, part);
         else
             Py_CLEAR(parts);
     }

@@ -110,4 +110,4 @@ class Buffer:
         return f"<purgeable.Buffer of {self._size} bytes>"
 
     def __reduce__(self) -> NoReturn:
-        raise TypeError("a purgeable.Buffer belongs to its process, and cannot be pickled or copied")
+        raise TypeError("a purgeable.Buffer cannot be pickled or copied")

@@ -36,7 +36,7 @@ class _Values(ValuesView[Value]):
         return (value for _, value in _items(self._mapping))
 
     def __contains__(self, value: object) -> bool:
-        return value in iter(self)
+        return any(each == value for each in self)
 
 
 class Cache(_core.Store, MutableMapping[Key, Value]):

@@ -96,12 +96,14 @@ def memoize(maxsize: int | None = None, ttl: "float | timedelta | None" = None, 
     ...
 
 
-def memoize(maxsize: Any = None, ttl: "float | timedelta | None" = None, typed: bool = False) -> Any:
+def memoize(maxsize: Any = None, ttl: "float | timedelta | None" = None,
+            typed: bool = False) -> Any:
     """Keep a function's results for as long as there is memory to spare.
 
     It takes the place of functools.lru_cache, on functions, methods and `async def`. Results are
-    stored by copy, so they must be picklable, and each hit gives a new object. numpy arrays come back
-    read-only, with no copy. Threads that want one key wait for one call. Exceptions are not kept.
+    stored by copy, so they must be picklable, and each hit gives a new object. numpy arrays come
+    back read-only, with no copy. Threads that want one key wait for one call. Exceptions are not
+    kept.
 
     `maxsize` limits the entries, and `ttl` is the seconds for which each lasts. With `typed`, equal
     arguments of different types, such as 1 and 1.0, never share an entry.

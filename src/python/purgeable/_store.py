@@ -3,7 +3,7 @@ import math
 import numbers
 import operator
 from collections.abc import Hashable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 from purgeable import _core, _values
 
@@ -19,9 +19,10 @@ def nanoseconds(ttl: "float | timedelta | None") -> int:
     """The library's form of a lifetime. One that is over already is as short as can be."""
     if ttl is None:
         return FOR_EVER
-    seconds: Any = ttl.total_seconds() if hasattr(ttl, "total_seconds") else ttl
-    if not isinstance(seconds, numbers.Real):
+    given: Any = ttl.total_seconds() if hasattr(ttl, "total_seconds") else ttl
+    if not isinstance(given, numbers.Real):
         raise TypeError(f"ttl must be seconds, a timedelta or None, not {type(ttl).__name__}")
+    seconds = cast(float, given)
     if seconds >= USUAL_TTL // 10**9:
         return FOR_EVER
     if math.isnan(seconds):
@@ -62,14 +63,15 @@ def canonical(key: Hashable) -> Hashable:
         except (ArithmeticError, AttributeError, TypeError, ValueError):
             return key
     elif isinstance(key, (str, bytes, tuple)):
-        base = next(base for base in (str, bytes, tuple) if isinstance(key, base))
+        base: Any = next(base for base in (str, bytes, tuple) if isinstance(key, base))
         if kind.__eq__ is base.__eq__ or kind.__module__ == "numpy":
-            equal = base.__getnewargs__(key)[0]  # type: ignore[attr-defined]
+            equal = base.__getnewargs__(key)[0]
     return equal if equal is not key and hash(equal) == hash(key) and equal == key else key
 
 
 def set_up(store: _core.Store, name: str, maxsize: int | None, ttl: int, typed: bool,
            for_arguments: bool) -> None:
     label = name.replace("\0", " ").encode(errors="replace")[:LONGEST_NAME]
-    _core.Store.__init__(store, label.decode(errors="ignore").encode(), min(maxsize or 0, 2**63), ttl,
+    _core.Store.__init__(store, label.decode(errors="ignore").encode(), min(maxsize or 0, 2**63),
+                         ttl,
                          typed, for_arguments, _values.dumps, _values.loads, canonical)

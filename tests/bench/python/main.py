@@ -11,7 +11,7 @@ import subprocess
 import sys
 import time
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, cast
 
 import cachetools
 import numpy
@@ -27,7 +27,8 @@ DECORATORS: dict[str, Callable[[Function], Function]] = {
     "memoize": purgeable.memoize,
     "lru_cache": functools.lru_cache(maxsize=2 * ENTRIES),
     "unbounded": functools.lru_cache(maxsize=None),
-    "cachetools": lambda function: cachetools.cached(cachetools.LRUCache(2 * ENTRIES))(function),
+    "cachetools": lambda function: cast(
+        Function, cachetools.cached(cachetools.LRUCache(2 * ENTRIES))(function)),
 }
 
 
@@ -61,8 +62,9 @@ def filled(function: Function, keys: Sequence[Any], *names: str) -> dict[str, Fu
 
 def against_lru_cache(figures: dict[str, float], unit: str) -> str:
     ours, theirs = figures["memoize"], figures["lru_cache"]
-    unbounded = f", or {figures['unbounded']:,.0f} with no maxsize" if "unbounded" in figures else ""
-    return f"{ours / theirs:,.{2 if ours < 10 * theirs else 0}f}× ({ours:,.0f} {unit}; lru_cache {theirs:,.0f}{unbounded})"
+    other = f", or {figures['unbounded']:,.0f} with no maxsize" if "unbounded" in figures else ""
+    places = 2 if ours < 10 * theirs else 0
+    return f"{ours / theirs:,.{places}f}× ({ours:,.0f} {unit}; lru_cache {theirs:,.0f}{other})"
 
 
 def hits() -> None:
@@ -122,7 +124,8 @@ def losses() -> None:
         ("A hit on a dict of 10,000 items", lambda key: large, [0] * 200),
         ("A hit on 1 MiB of bytes", lambda key: bytes(MIB), [0] * 2000),
         ("A hit on an array", lambda key: numpy.ones(64), [0] * 20_000),
-        ("A hit whose argument is an instance", lambda key: 1, [Shape() for _ in range(1000)] * 100)]
+        ("A hit whose argument is an instance", lambda key: 1,
+         [Shape() for _ in range(1000)] * 100)]
     for what, function, keys in cases:
         times = hit_times(filled(function, keys, "memoize", "lru_cache"), keys)
         row(what, against_lru_cache(times, "ns"))
