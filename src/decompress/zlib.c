@@ -335,7 +335,7 @@ static int on_inflateReset2(const struct copy *copy, z_stream *stream, int bits)
 static int on_inflateResetKeep(const struct copy *copy, z_stream *stream)
 {
     if (stream != initialising)
-        step_aside(copy, stream);
+        leave_for_good(copy, stream);
     return REAL(copy, inflateResetKeep)(stream);
 }
 
