@@ -65,6 +65,11 @@ def drop() -> None:
     ratio = sizes[OURS] / min(sizes[rival] for rival in ALL[1:])
     row(f"RSS 1 s after python3 drops 99% of 1 GB, threshold {spike.THRESHOLD_MIB}M", sizes,
         "{:.0f} MiB", f"{ratio:.2f}× the best of the rest", "the lowest of all", ratio < 1)
+    traces = {allocator: spike.trace(allocator, 12, has_threshold=False) for allocator in ALL}
+    for seconds in (1, 12):
+        sizes = {each: [rss for when, rss in traces[each].points if when <= seconds][-1] / MIB
+                 for each in ALL}
+        peak_row(f"The same at the default settings, {seconds} s after", sizes)
 
 
 def workload(name: str) -> None:

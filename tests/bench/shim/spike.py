@@ -37,9 +37,10 @@ def resident_bytes(pid: int) -> int:
         return int(statm.read().split()[1]) * os.sysconf("SC_PAGE_SIZE")
 
 
-def trace(allocator: Allocator, idle_seconds: float) -> Trace:
+def trace(allocator: Allocator, idle_seconds: float, has_threshold: bool = True) -> Trace:
     """Samples RSS from outside, until the process has been idle for so long."""
-    environment = allocator.environment({"PURGEABLE_RSS_THRESHOLD": f"{THRESHOLD_MIB}M"})
+    environment = allocator.environment(
+        {"PURGEABLE_RSS_THRESHOLD": f"{THRESHOLD_MIB}M"} if has_threshold else {})
     samples: list[tuple[float, int]] = []
     dropped = float("inf")
     with subprocess.Popen([sys.executable, "-c", PROGRAM], env=environment, bufsize=0,
