@@ -34,7 +34,8 @@ class Buffer(Case):
 
     def test_whatever_is_made_from_a_view_keeps_the_lock(self):
         gc.collect()
-        for derive in (lambda view: view[1:], lambda view: numpy.frombuffer(view, "u1")):
+        for derive in (lambda view: view[1:], lambda view: numpy.frombuffer(view, "u1"),
+                       lambda view: numpy.ndarray(MIB, "u1", buffer=view)):
             buffer = unlocked(MIB)
             with buffer.lock() as view:
                 view[-1] = 7

@@ -20,7 +20,8 @@ Pair = collections.namedtuple("Pair", "first second")
 Colour = enum.IntEnum("Colour", "RED")
 KEYS = [*Arguments.ATOMS, numpy.int64(1), numpy.float32(0.5), numpy.str_("a"),
         fractions.Fraction(1, 2),
-        fractions.Fraction(1, 3), decimal.Decimal(255), decimal.Decimal("0.1"), 1 + 0j, Pair(1, 1),
+        fractions.Fraction(1, 3), decimal.Decimal(255), decimal.Decimal("1e4000000"),
+        decimal.Decimal("0.1"), 1 + 0j, Pair(1, 1),
         Colour.RED, pathlib.Path("a"), Thing(), (Thing(), 1), (numpy.int8(1), frozenset()),
         ("y" * 2_000_000, frozenset()), "y" * 2_000_000, float("nan"), numpy.bool_(True)]
 del Arguments
@@ -150,6 +151,19 @@ class Threads(Case):
 
         self.assertEqual(sorted(self.in_threads(6, count)), [False] * 5 + [True])
         self.assertEqual(cache["counter"], 3000)
+
+    def test_each_value_is_popped_once(self):
+        self.switch_threads_often()
+        cache = purgeable.Cache()
+
+        def work(index):
+            values = [fractions.Fraction(4 * number + index) for number in range(1500)]
+            turns = [(cache.add(0, value) and [value], cache.pop(0, None)) for value in values]
+            return ([added[0] for added, _ in turns if added],
+                    [popped for _, popped in turns if popped is not None])
+
+        added, popped = zip(*self.in_threads(4, work))
+        self.assertEqual(sorted(sum(added, [])), sorted(sum(popped, [])))
 
     def test_each_reads_what_it_wrote_while_keys_are_collected(self):
         self.switch_threads_often()

@@ -6,7 +6,10 @@ import inspect
 import itertools
 import pickle
 import random
+import threading
 import weakref
+
+import numpy
 
 import purgeable
 from harness import Case, counted, suspend
@@ -120,6 +123,17 @@ class Memoize(Case):
 
         self.assertRaises(RecursionError, endless)
 
+    def test_recursion_goes_as_deep_as_under_lru_cache(self):
+        self.run_alone("""
+            import sys, threading
+            sys.setrecursionlimit(10**6)
+            threading.stack_size(8 << 20)
+            depth = purgeable.memoize(lambda number: number and depth(number - 1) + 1)
+            thread = threading.Thread(target=depth, args=(10_000,))
+            thread.start(), thread.join()
+            assert depth.cache_info().currsize == 10_001
+            """)
+
     def test_a_call_may_come_back_to_its_own_key(self):
         depth = itertools.count()
         function = purgeable.memoize(lambda: function() + 1 if next(depth) < 3 else 0)
@@ -200,6 +214,44 @@ class Arguments(Case):
         function = purgeable.memoize(id)
         first, second = Tagged("a"), Tagged("a")
         self.assertEqual((function(first), function(second)), (id(first), id(second)))
+
+    def test_two_that_equal_a_third_are_not_taken_for_each_other(self):
+        function, cache = purgeable.memoize(lambda *args: str(args)), purgeable.Cache()
+        second, day = numpy.timedelta64(1, "s"), numpy.timedelta64(1, "D")
+        function(numpy.int64(1))
+        self.assertNotEqual(function(3, second), function(3, day))
+        cache[second] = 1
+        self.assertNotIn(day, cache)
+
+    def test_they_are_let_go_while_another_thread_is_hashing(self):
+        function, arguments = purgeable.memoize(10)(lambda *args: 0), weakref.WeakSet()
+        hashing, done = threading.Event(), threading.Event()
+
+        class Slow:
+            def __hash__(self):
+                hashing.set()
+                return done.wait() and 1
+
+        slow = frozenset("a"), Slow()
+        thread = threading.Thread(target=function, args=slow)
+        thread.start()
+        hashing.wait()
+        for number in range(1000):
+            arguments.add(argument := frozenset([number]))
+            function(argument)
+        alive = len(arguments)
+        done.set()
+        thread.join()
+        function(*slow)
+        self.assertLess(alive, 100)
+        self.assertEqual(function.cache_info().hits, 1)
+
+    def test_long_keys_are_let_go_one_by_one(self):
+        function = purgeable.memoize(1)(len)
+        before = purgeable.stats()["rss_bytes"]
+        for number in range(25):
+            function(bytes([number]) * 8_000_000)
+        self.assertLess(purgeable.stats()["rss_bytes"] - before, 100_000_000)
 
     def test_an_unhashable_one_raises(self):
         function, calls = counted(purgeable.memoize, lambda *args, **kwargs: 0)

@@ -24,6 +24,11 @@ class LoadsBadly(Exception):
         super().__init__(first)
 
 
+class LoadsAsInteger(str):
+    def __reduce__(self):
+        return int, (str(self),)
+
+
 def round_trip(value):
     cache = purgeable.Cache()
     cache[0] = value
@@ -61,12 +66,31 @@ class Values(Case):
     def test_one_that_cannot_be_stored_raises_an_error_that_names_its_type(self):
         for value, name in ((threading.Lock(), "_thread.lock"), (iter(n for n in ()), "generator"),
                             (lambda: 0, "function"), ([threading.Lock()], "list.*lock"),
-                            (LoadsBadly(1, 2), "LoadsBadly")):
+                            (LoadsBadly(1, 2), "LoadsBadly"), ((1j, LoadsBadly(1, 2)),
+                                                               "LoadsBadly")):
             function = purgeable.memoize(lambda: value)
             self.assertRaisesRegex(purgeable.Unstorable, f"of type .*{name}", function)
             self.assertEqual(function.cache_info().currsize, 0)
         self.assertTrue(issubclass(purgeable.Unstorable, TypeError))
         self.assertTrue(issubclass(purgeable.Unstorable, pickle.PickleError))
+
+    def test_one_that_fails_to_load_later_fails_once(self):
+        cache = purgeable.Cache()
+        cache[0], cache[1] = LoadsAsInteger("1"), LoadsAsInteger("one")
+        self.assertRaises(ValueError, cache.get, 1)
+        self.assertEqual(dict(cache), {0: 1})
+
+    def test_an_error_that_is_kept_in_a_cycle_does_not_crash_the_collector(self):
+        self.run_alone("""
+            import gc, threading
+            def fail():
+                try:
+                    purgeable.Cache()[0] = [memoryview(bytearray(9)), threading.Lock()]
+                except purgeable.Unstorable as error:
+                    kept = error
+            fail()
+            gc.collect()
+            """)
 
 
 class Arrays(Case):

@@ -102,6 +102,7 @@ class Tasks(Case):
                                           fetch(1)),
                              [[1], [1], [2], [1, 1], [1]])
         self.assertEqual(fetch.cache_info(), (7, 3, None, 3))
+        self.assertEqual(repr(self.run_all(fetch(1.0))), "[[1.0]]")
         self.assertIsInstance(self.run_all(fetch([]))[0], TypeError)
 
     def test_a_failure_or_a_cancellation_touches_no_other_task(self):

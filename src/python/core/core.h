@@ -10,7 +10,7 @@
 #include <Python.h>
 #include <purgeable.h>
 
-extern PyTypeObject held_type, memo_type, region_type, store_type, token_type;
+extern PyTypeObject held_type, lock_type, memo_type, region_type, store_type, token_type;
 
 /* What is written in Python. Each store has its own, since each interpreter does. */
 struct hooks {

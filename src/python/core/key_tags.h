@@ -19,7 +19,6 @@ enum key_tag {
     TAG_TRUE,
     TAG_FALSE,
     TAG_WEAK_OBJECT,
-    TAG_TYPE,
     TAG_NAME,
     TAG_LONE_INTEGER,
     TAG_LONE_LARGE_INTEGER

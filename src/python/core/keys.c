@@ -6,6 +6,7 @@
 
 /* The library is fastest with keys of one to two words. */
 #define LEAST_KEY 8
+#define MOST_ATTEMPTS 16
 
 static int grow(struct run_of_bytes *run, size_t extra)
 {
@@ -147,9 +148,6 @@ static int add_argument(struct key *key, PyObject *object)
     PyTypeObject *const type = Py_TYPE(object);
     if (type->tp_weaklistoffset != 0 && is_equal_only_to_itself(type))
         return add_token_of_new(key, TAG_WEAK_OBJECT, PyWeakref_NewRef(object, NULL));
-    if (key->rules.is_typed &&
-        add_token_of_new(key, TAG_TYPE, PyWeakref_NewRef((PyObject *)type, NULL)) < 0)
-        return -1;
     return add_token_of_new(key, TAG_OBJECT, Py_NewRef(object));
 }
 
@@ -225,9 +223,25 @@ static inline int finish(struct key *key)
     return 0;
 }
 
+/* Hashing and comparing run Python code, and a sweep meanwhile may have taken the key's tokens. */
+static inline bool must_start_again(struct key *key, uint64_t sweeps, unsigned attempt)
+{
+    if (sweeps == key->table->sweeps || attempt == MOST_ATTEMPTS)
+        return false;
+    key->bytes.size = key->tokens.size = 0;
+    key->is_absent = false;
+    return true;
+}
+
 int key_of_object(struct key *key, PyObject *object)
 {
-    return add_item(key, object) < 0 ? -1 : finish(key);
+    for (unsigned attempt = 1;; attempt++) {
+        const uint64_t sweeps = key->table->sweeps;
+        if (add_item(key, object) < 0 || finish(key) < 0)
+            return -1;
+        if (!must_start_again(key, sweeps, attempt))
+            return 0;
+    }
 }
 
 /* The whole key is written at once, since the library reads it back as one word. */
@@ -245,7 +259,7 @@ static bool set_lone_integer(struct key *key, PyObject *integer)
     return true;
 }
 
-int key_of_call(struct key *key, PyObject *const *arguments, size_t positional, PyObject *names)
+static int add_call(struct key *key, PyObject *const *arguments, size_t positional, PyObject *names)
 {
     const size_t named = names ? (size_t)PyTuple_GET_SIZE(names) : 0;
     /* lru_cache keeps f(1) apart from f(1.0) and f(True), and programs come to rely on it. */
@@ -263,4 +277,15 @@ int key_of_call(struct key *key, PyObject *const *arguments, size_t positional, 
             return -1;
     }
     return finish(key);
+}
+
+int key_of_call(struct key *key, PyObject *const *arguments, size_t positional, PyObject *names)
+{
+    for (unsigned attempt = 1;; attempt++) {
+        const uint64_t sweeps = key->table->sweeps;
+        if (add_call(key, arguments, positional, names) < 0)
+            return -1;
+        if (!must_start_again(key, sweeps, attempt))
+            return 0;
+    }
 }

@@ -55,7 +55,7 @@ static inline void key_end(const struct key *key)
         PyMem_Free(key->tokens.data);
 }
 
-/* Each of these fills in `bytes`. */
+/* Each of these fills in `bytes`. Its tokens are good until Python code next runs. */
 int key_of_object(struct key *key, PyObject *object);
 int key_of_call(struct key *key, PyObject *const *arguments, size_t positional, PyObject *names);
 

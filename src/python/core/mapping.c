@@ -10,16 +10,6 @@ static int make_key(struct store *store, struct key *key, PyObject *object, bool
     return store_check(store) < 0 ? -1 : key_of_object(key, object);
 }
 
-/* Returns 1 with a ref, or 0. */
-static int look_up(PyObject *self, PyObject *object, purgeable_ref *ref)
-{
-    struct store *const store = (struct store *)self;
-    struct key key;
-    const int status = make_key(store, &key, object, false) < 0 ? -1 : store_find(store, &key, ref);
-    key_end(&key);
-    return status;
-}
-
 static void raise_key_error(PyObject *object)
 {
     PyObject *const arguments = PyTuple_Pack(1, object);
@@ -29,20 +19,35 @@ static void raise_key_error(PyObject *object)
 }
 
 /* With no `fallback`, a miss raises. */
-static PyObject *get_or(PyObject *self, PyObject *object, PyObject *fallback)
+static PyObject *get_or(PyObject *self, PyObject *object, PyObject *fallback, bool removes)
 {
+    struct store *const store = (struct store *)self;
+    struct key key;
     purgeable_ref ref;
-    const int status = look_up(self, object, &ref);
-    if (status > 0)
-        return value_unpack(&ref, &((struct store *)self)->hooks);
-    if (status == 0 && !fallback)
+    PyObject *value = NULL;
+    const int status = make_key(store, &key, object, false);
+    if (status == 0 && store_find(store, &key, &ref)) {
+        if (removes)
+            (void)purgeable_cache_remove(store->cache, key.bytes.data, key.bytes.size);
+        value = store_unpack(store, &key, &ref);
+    } else if (status == 0 && !(value = Py_XNewRef(fallback))) {
         raise_key_error(object);
-    return status == 0 ? Py_XNewRef(fallback) : NULL;
+    }
+    key_end(&key);
+    return value;
+}
+
+static PyObject *take(PyObject *self, PyObject *object)
+{
+    PyObject *value = get_or(self, object, NULL, true);
+    if (value && store_tidy((struct store *)self) < 0)
+        Py_CLEAR(value);
+    return value;
 }
 
 static PyObject *get_item(PyObject *self, PyObject *object)
 {
-    return get_or(self, object, NULL);
+    return get_or(self, object, NULL, false);
 }
 
 static PyObject *get(PyObject *self, PyObject *arguments, PyObject *keywords)
@@ -50,15 +55,19 @@ static PyObject *get(PyObject *self, PyObject *arguments, PyObject *keywords)
     PyObject *object, *fallback = Py_None;
     return PyArg_ParseTupleAndKeywords(arguments, keywords, "O|O:get",
                                        (char *[]){"key", "default", NULL}, &object, &fallback)
-               ? get_or(self, object, fallback)
+               ? get_or(self, object, fallback, false)
                : NULL;
 }
 
 static int contains(PyObject *self, PyObject *object)
 {
     purgeable_ref ref = {0};
-    const int status = look_up(self, object, &ref);
+    struct store *const store = (struct store *)self;
+    struct key key;
+    const int status =
+        make_key(store, &key, object, false) < 0 ? -1 : store_find(store, &key, &ref);
     purgeable_cache_release(&ref);
+    key_end(&key);
     return status;
 }
 
@@ -68,10 +77,10 @@ static int put(struct store *store, PyObject *object, PyObject *value, struct pu
     if (store_check(store) < 0 || value_pack(&packed, value, &store->hooks) < 0)
         return -1;
     struct key key;
-    store->writers++;
-    const int status =
-        make_key(store, &key, object, true) < 0 ? -1 : store_put(store, &key, &packed, terms);
-    store->writers--;
+    int status = make_key(store, &key, object, true);
+    terms.keeps_gil = key.tokens.size > 0;
+    if (status == 0)
+        status = store_put(store, key.bytes.data, key.bytes.size, &packed, terms);
     key_end(&key);
     packed_release(&packed);
     return status < 0 || store_tidy(store) < 0 ? -1 : status;
@@ -105,8 +114,10 @@ static PyObject *put_on_terms(PyObject *self, PyObject *arguments)
     int only_if_absent;
     if (!PyArg_ParseTuple(arguments, "OOKKp", &object, &value, &ttl, &nanoseconds, &only_if_absent))
         return NULL;
-    const int status = put((struct store *)self, object, value,
-                           (struct put_terms){ttl, nanoseconds, only_if_absent, NULL});
+    const int status =
+        put((struct store *)self, object, value,
+            (struct put_terms){
+                .ttl = ttl, .nanoseconds = nanoseconds, .only_if_absent = only_if_absent});
     return status < 0 ? NULL : PyBool_FromLong(status);
 }
 
@@ -127,8 +138,8 @@ static PyObject *try_to_modify(struct store *store, const struct key *key, const
     Py_XDECREF(before);
     struct packed packed;
     if (after && value_pack(&packed, after, &store->hooks) == 0) {
-        const int status =
-            store_put(store, key, &packed, (struct put_terms){.ttl = ttl, .only_if_still = old});
+        const int status = store_put(store, key->bytes.data, key->bytes.size, &packed,
+                                     (struct put_terms){.ttl = ttl, .only_if_still = old});
         packed_release(&packed);
         if (status > 0)
             return after;
@@ -213,6 +224,7 @@ static PyMethodDef methods[] = {
     {"clear", clear, METH_NOARGS, "clear($self, /)\n--\n\nRemove every entry."},
     {"_put", put_on_terms, METH_VARARGS, NULL},
     {"_modify", modify, METH_VARARGS, NULL},
+    {"_take", take, METH_O, NULL},
     {"_keys", list_keys, METH_O, NULL},
     {0},
 };

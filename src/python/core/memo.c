@@ -34,13 +34,13 @@ static void count_fork(void)
     forks++;
 }
 
-static PyObject *call_function(const struct memo *memo, struct call call)
+static PyObject *call_function(const struct memo *memo, const struct call *call)
 {
     memo->store->misses++;
     if (Py_EnterRecursiveCall(" in a memoized function"))
         return NULL;
     PyObject *const result =
-        PyObject_Vectorcall(memo->function, call.arguments, call.count_and_flag, call.names);
+        PyObject_Vectorcall(memo->function, call->arguments, call->count_and_flag, call->names);
     Py_LeaveRecursiveCall();
     return result;
 }
@@ -63,11 +63,9 @@ static bool is_under_way(PyObject *flight)
            PyLong_AsLong(PyList_GET_ITEM(flight, 1)) == forks;
 }
 
-/* It keeps any exception. A waiter that is not woken finds out by itself. */
+/* A waiter that is not woken finds out by itself. */
 static void end_flight(const struct store *store, PyObject *name, PyObject *flight)
 {
-    PyObject *type, *value, *traceback;
-    PyErr_Fetch(&type, &value, &traceback);
     if (PyDict_GetItem(store->flights, name) == flight)
         (void)PyDict_DelItem(store->flights, name);
     for (Py_ssize_t i = FIRST_WAITER; i < PyList_GET_SIZE(flight) && !PyErr_Occurred(); i++) {
@@ -75,106 +73,114 @@ static void end_flight(const struct store *store, PyObject *name, PyObject *flig
         Py_XDECREF(PyObject_CallMethod(lock, "release", NULL));
         Py_DECREF(lock);
     }
-    PyErr_Restore(type, value, traceback);
 }
 
 /* A result that there is no memory for is only not stored. Nor is one from before a clear. */
-static int save(struct store *store, const struct key *key, PyObject *name, PyObject *flight,
-                PyObject *result, uint64_t nanoseconds)
+__attribute__((noinline)) static PyObject *land(struct store *store, PyObject *name,
+                                                PyObject *flight, PyObject *result, uint64_t start)
 {
+    const struct put_terms terms = {.ttl = USUAL_TTL,
+                                    .nanoseconds = max_u64(clock_now() - start, 1)};
     struct packed packed;
-    if (value_pack(&packed, result, &store->hooks) < 0)
-        return -1;
-    if (PyDict_GetItem(store->flights, name) == flight &&
-        store_put(store, key, &packed,
-                  (struct put_terms){USUAL_TTL, max_u64(nanoseconds, 1), false, NULL}) < 0)
-        PyErr_Clear();
-    packed_release(&packed);
-    return 0;
-}
-
-static PyObject *fly(const struct memo *memo, const struct key *key, PyObject *name,
-                     PyObject *flight, struct call call)
-{
-    const uint64_t start = clock_now();
-    PyObject *result = call_function(memo, call);
-    if (result && save(memo->store, key, name, flight, result, clock_now() - start) < 0)
+    if (result && value_pack(&packed, result, &store->hooks) == 0) {
+        const bool is_wanted = PyDict_GetItem(store->flights, name) == flight;
+        if (is_wanted && store_put(store, PyBytes_AS_STRING(name), (size_t)PyBytes_GET_SIZE(name),
+                                   &packed, terms) < 0)
+            PyErr_Clear();
+        /* A large one is put without the GIL, and so perhaps during a clear. */
+        if (is_wanted && store->cache && PyDict_GetItem(store->flights, name) != flight)
+            (void)purgeable_cache_remove(store->cache, PyBytes_AS_STRING(name),
+                                         (size_t)PyBytes_GET_SIZE(name));
+        packed_release(&packed);
+    } else {
         Py_CLEAR(result);
-    end_flight(memo->store, name, flight);
+    }
     PyObject *type, *value, *traceback;
     PyErr_Fetch(&type, &value, &traceback);
-    (void)store_tidy(memo->store);
+    end_flight(store, name, flight);
+    PyErr_Clear();
+    (void)store_tidy(store);
     PyErr_Restore(type, value, traceback);
     return result;
 }
 
-/* Returns NULL with no exception if another thread's call has ended, or never will. */
-static PyObject *wait_or_fly(const struct memo *memo, const struct key *key, PyObject *name,
-                             PyObject *own, struct call call)
+/* What a look for the key comes to, unless it raises. With none of these, it is worth another. */
+struct turn {
+    PyObject *result;
+    PyObject *name, *flight; /* The call is to be made, as this flight if there is one. */
+};
+
+static struct turn enter_or_wait(const struct memo *memo, PyObject *name)
 {
     PyObject *const flights = memo->store->flights;
-    PyObject *const flight = PyDict_SetDefault(flights, name, own);
-    if (!flight)
-        return NULL;
-    if (flight == own)
-        return fly(memo, key, name, own, call);
-    if (!is_under_way(flight)) {
-        (void)PyDict_DelItem(flights, name);
-        return NULL;
-    }
-    Py_INCREF(flight);
-    PyObject *const has_ended =
-        PyObject_CallFunctionObjArgs(memo->wait, flights, name, flight, NULL);
-    Py_DECREF(flight);
-    const bool would_hang = has_ended == Py_False;
-    Py_XDECREF(has_ended);
-    return would_hang ? call_function(memo, call) : NULL;
-}
-
-__attribute__((noinline)) static PyObject *miss(const struct memo *memo, const struct key *key,
-                                                struct call call)
-{
-    if (is_exiting())
-        return call_function(memo, call);
-    PyObject *const name = PyBytes_FromStringAndSize(key->bytes.data, (Py_ssize_t)key->bytes.size);
-    /* The collector could let another thread make the whole call between the miss and the flight.
-     */
+    /* The collector could let another thread make the whole call between miss and flight. */
     const int was_collecting = PyGC_Disable();
-    PyObject *const own = name ? Py_BuildValue("[kl]", PyThread_get_thread_ident(), forks) : NULL;
+    PyObject *const own = Py_BuildValue("[kl]", PyThread_get_thread_ident(), forks);
     if (was_collecting)
         (void)PyGC_Enable();
-    PyObject *const result = own ? wait_or_fly(memo, key, name, own, call) : NULL;
+    PyObject *const flight = Py_XNewRef(own ? PyDict_SetDefault(flights, name, own) : NULL);
     Py_XDECREF(own);
-    Py_XDECREF(name);
-    return result;
+    if (flight && flight == own)
+        return (struct turn){.name = Py_NewRef(name), .flight = flight};
+    PyObject *has_ended = NULL;
+    if (flight && is_under_way(flight))
+        has_ended = PyObject_CallFunctionObjArgs(memo->wait, flights, name, flight, NULL);
+    else if (flight)
+        (void)PyDict_DelItem(flights, name);
+    const struct turn turn = {.name = has_ended == Py_False ? Py_NewRef(name) : NULL};
+    Py_XDECREF(has_ended);
+    Py_XDECREF(flight);
+    return turn;
+}
+
+__attribute__((noinline)) static struct turn miss(const struct memo *memo, const struct key *key)
+{
+    PyObject *const name = PyBytes_FromStringAndSize(key->bytes.data, (Py_ssize_t)key->bytes.size);
+    if (!name || is_exiting())
+        return (struct turn){.name = name};
+    const struct turn turn = enter_or_wait(memo, name);
+    Py_DECREF(name);
+    return turn;
+}
+
+/* It is not inlined, so that the key is off the stack before the function recurses. */
+__attribute__((noinline)) static struct turn look(const struct memo *memo, const struct call *call)
+{
+    struct store *const store = memo->store;
+    struct turn turn = {0};
+    struct key key;
+    purgeable_ref ref;
+    store_begin_key(store, &key, true);
+    if (key_of_call(&key, call->arguments, (size_t)PyVectorcall_NARGS(call->count_and_flag),
+                    call->names) == 0) {
+        if (!store_find(store, &key, &ref))
+            turn = miss(memo, &key);
+        else if ((turn.result = store_unpack(store, &key, &ref)))
+            store->hits++;
+        else if (is_exiting())
+            PyErr_Clear();
+    }
+    key_end(&key);
+    return turn;
 }
 
 static PyObject *call_memo(PyObject *self, PyObject *const *arguments, size_t count_and_flag,
                            PyObject *names)
 {
     const struct memo *const memo = (struct memo *)self;
-    struct store *const store = memo->store;
     const struct call call = {arguments, count_and_flag, names};
-    PyObject *result = NULL;
-    do {
-        struct key key;
-        purgeable_ref ref;
-        store_begin_key(store, &key, true);
-        store->writers++;
-        const int status =
-            key_of_call(&key, arguments, (size_t)PyVectorcall_NARGS(count_and_flag), names);
-        store->writers--;
-        if (status == 0) {
-            const bool is_hit = store_find(store, &key, &ref);
-            store->hits += is_hit;
-            result = is_hit ? value_unpack(&ref, &store->hooks) : miss(memo, &key, call);
-            if (!result && is_hit && is_exiting()) {
-                PyErr_Clear();
-                result = call_function(memo, call);
-            }
-        }
-        key_end(&key);
-    } while (!result && !PyErr_Occurred());
+    struct turn turn;
+    do
+        turn = look(memo, &call);
+    while (!turn.result && !turn.name && !PyErr_Occurred());
+    if (!turn.name)
+        return turn.result;
+    const uint64_t start = clock_now();
+    PyObject *result = call_function(memo, &call);
+    if (turn.flight)
+        result = land(memo->store, turn.name, turn.flight, result, start);
+    Py_DECREF(turn.name);
+    Py_XDECREF(turn.flight);
     return result;
 }
 

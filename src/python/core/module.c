@@ -83,7 +83,8 @@ PyMODINIT_FUNC PyInit__core(void);
 
 PyMODINIT_FUNC PyInit__core(void)
 {
-    PyTypeObject *const types[] = {&held_type, &memo_type, &region_type, &store_type, &token_type};
+    PyTypeObject *const types[] = {&held_type,   &lock_type,  &memo_type,
+                                   &region_type, &store_type, &token_type};
     PyObject *module = PyModule_Create(&definition);
     for (size_t i = 0; module && i < COUNT_OF(types); i++) {
         if (PyModule_AddType(module, types[i]) < 0)

@@ -1,4 +1,7 @@
-/* A region. Its memory is reached only through exported buffers, and each of those holds a lock. */
+/*
+ * A region. Its memory is reached only through a lock, which lasts as long as that object does. To
+ * end it with the export would not do: numpy ends the export at once, and keeps the exporter.
+ */
 #include "core.h"
 
 struct region {
@@ -38,25 +41,50 @@ static void destroy(PyObject *self)
     PyObject_Free(self);
 }
 
-static int export(PyObject *self, Py_buffer *view, int flags)
+struct lock {
+    PyObject ob_base;
+    PyObject *region;
+};
+
+static void end_lock(PyObject *self)
 {
-    purgeable_region *const handle = handle_of(self);
-    view->obj = NULL;
-    if (!purgeable_region_lock(handle)) {
-        raise_errno();
-        return -1;
-    }
-    const int status = PyBuffer_FillInfo(view, self, purgeable_region_data(handle),
-                                         (Py_ssize_t)purgeable_region_size(handle), false, flags);
-    if (status < 0)
-        purgeable_region_unlock(handle);
-    return status;
+    PyObject *const region = ((struct lock *)self)->region;
+    purgeable_region_unlock(handle_of(region));
+    Py_DECREF(region);
+    PyObject_Free(self);
 }
 
-static void end_export(PyObject *self, Py_buffer *view)
+static int export(PyObject *self, Py_buffer *view, int flags)
 {
-    (void)view;
-    purgeable_region_unlock(handle_of(self));
+    const purgeable_region *const handle = handle_of(((struct lock *)self)->region);
+    return PyBuffer_FillInfo(view, self, purgeable_region_data(handle),
+                             (Py_ssize_t)purgeable_region_size(handle), false, flags);
+}
+
+PyTypeObject lock_type = {
+    .ob_base = STATIC_TYPE,
+    .tp_name = "purgeable._core.Lock",
+    .tp_doc = "A region's content, which stays for as long as this is referenced.",
+    .tp_basicsize = sizeof(struct lock),
+    .tp_flags = Py_TPFLAGS_DEFAULT | Py_TPFLAGS_DISALLOW_INSTANTIATION,
+    .tp_dealloc = end_lock,
+    .tp_as_buffer = &(PyBufferProcs){.bf_getbuffer = export},
+};
+
+static PyObject *lock(PyObject *self, PyObject *unused)
+{
+    (void)unused;
+    if (!purgeable_region_lock(handle_of(self)))
+        return errno == ENODATA ? Py_NewRef(Py_None) : raise_errno();
+    struct lock *const held = PyObject_New(struct lock, &lock_type);
+    if (!held) {
+        purgeable_region_unlock(handle_of(self));
+        return NULL;
+    }
+    held->region = Py_NewRef(self);
+    PyObject *const view = PyMemoryView_FromObject(&held->ob_base);
+    Py_DECREF(held);
+    return view;
 }
 
 static PyObject *unlock(PyObject *self, PyObject *unused)
@@ -92,6 +120,7 @@ static PyObject *set_rebuild_cost(PyObject *self, PyObject *nanoseconds)
 }
 
 static PyMethodDef methods[] = {
+    {"lock", lock, METH_NOARGS, "Return a view of the content, or None if that is gone."},
     {"unlock", unlock, METH_NOARGS, "End the first lock, and return whether it was held."},
     {"discard", discard, METH_NOARGS, "Drop the content, and return False if it is locked."},
     {"is_discarded", is_discarded, METH_NOARGS, "Return whether the content is gone."},
@@ -102,11 +131,10 @@ static PyMethodDef methods[] = {
 PyTypeObject region_type = {
     .ob_base = STATIC_TYPE,
     .tp_name = "purgeable._core.Region",
-    .tp_doc = "Purgeable zeros, born locked. Exporting lost content raises OSError, with ENODATA.",
+    .tp_doc = "Purgeable zeros, born locked.",
     .tp_basicsize = sizeof(struct region),
     .tp_flags = Py_TPFLAGS_DEFAULT,
     .tp_new = create,
     .tp_dealloc = destroy,
     .tp_methods = methods,
-    .tp_as_buffer = &(PyBufferProcs){export, end_export},
 };

@@ -22,7 +22,7 @@ int store_init(PyObject *self, PyObject *arguments, PyObject *keywords)
         PyErr_SetString(PyExc_RuntimeError, "the cache has been initialised already");
         return -1;
     }
-    if (!(store->flights = PyDict_New()) || tokens_init(&store->tokens) < 0)
+    if (!(store->flights = PyDict_New()) || tokens_init(&store->tokens, is_for_arguments) < 0)
         return -1;
     (void)snprintf(store->name, sizeof store->name, "%s", name);
     store->maxsize = maxsize;
@@ -112,7 +112,7 @@ static int put_if(purgeable_cache *cache, const char *key, size_t key_size,
     return error;
 }
 
-int store_put(struct store *store, const struct key *key, const struct packed *value,
+int store_put(struct store *store, const char *key, size_t key_size, const struct packed *value,
               struct put_terms terms)
 {
     if (!store->cache && !create(store)) {
@@ -121,16 +121,16 @@ int store_put(struct store *store, const struct key *key, const struct packed *v
     }
     terms.ttl = terms.ttl == USUAL_TTL && !terms.only_if_still ? store->ttl : terms.ttl;
     struct writing writing = {value, terms};
-    const char *const bytes = key->bytes.data;
     int error;
-    PyThreadState *const thread = value->size >= LARGE_VALUE ? PyEval_SaveThread() : NULL;
+    PyThreadState *const thread =
+        value->size >= LARGE_VALUE && !terms.keeps_gil ? PyEval_SaveThread() : NULL;
     if (terms.only_if_absent || terms.only_if_still)
-        error = put_if(store->cache, bytes, key->bytes.size, &writing);
+        error = put_if(store->cache, key, key_size, &writing);
     else
-        error = purgeable_cache_put_built(store->cache, bytes, key->bytes.size, write_in_place,
-                                          &writing) == 0
-                    ? 0
-                    : errno;
+        error =
+            purgeable_cache_put_built(store->cache, key, key_size, write_in_place, &writing) == 0
+                ? 0
+                : errno;
     if (thread)
         PyEval_RestoreThread(thread);
     if (error == 0 || error == EEXIST || error == ESTALE || error == ENOENT)
@@ -184,8 +184,6 @@ static bool mark_all(const struct marking *marking)
  */
 static int collect_tokens(struct store *store)
 {
-    if (store->writers > 0)
-        return 0;
     const int was_collecting = PyGC_Disable();
     const struct marking marking = {store, PySet_New(NULL)};
     PyObject *const dropped =

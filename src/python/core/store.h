@@ -17,7 +17,6 @@ struct store {
     unsigned long long hits, misses;
 
     PyObject *flights; /* A dict, by key, of memo.c's calls that are under way. */
-    size_t writers;    /* Calls under way whose tokens are in no entry or flight yet. */
     size_t maxsize;
     uint64_t ttl;
     char name[PURGEABLE_CACHE_MAX_NAME + 1];
@@ -28,6 +27,7 @@ struct put_terms {
     uint64_t nanoseconds; /* That the value took to make, or 0. */
     bool only_if_absent;
     const purgeable_ref *only_if_still;
+    bool keeps_gil; /* The key has tokens that nothing else would keep from a sweep. */
 };
 
 int store_init(PyObject *self, PyObject *arguments, PyObject *keywords);
@@ -48,8 +48,18 @@ static inline bool store_find(const struct store *store, const struct key *key, 
            purgeable_cache_get(store->cache, key->bytes.data, key->bytes.size, ref);
 }
 
-/* Returns 1, or 0 if a condition was not met. It lets go of the GIL for a large value. */
-int store_put(struct store *store, const struct key *key, const struct packed *value,
+/* As value_unpack. A value that does not load is removed, so that it fails only once. */
+static inline PyObject *store_unpack(const struct store *store, const struct key *key,
+                                     purgeable_ref *ref)
+{
+    PyObject *const value = value_unpack(ref, &store->hooks);
+    if (!value)
+        (void)purgeable_cache_remove(store->cache, key->bytes.data, key->bytes.size);
+    return value;
+}
+
+/* Returns 1, or 0 if a condition was not met. It may let go of the GIL for a large value. */
+int store_put(struct store *store, const char *key, size_t key_size, const struct packed *value,
               struct put_terms terms);
 
 /* After a put: collects tokens, if that is due. It may run any Python code. */

@@ -1,6 +1,8 @@
 #include "tokens.h"
 
 #define FEW_TOKENS 32
+/* A long key counts as one more token for each so many bytes. */
+#define TOKEN_BYTES 512
 /* A new token pays for walking so many entries. */
 #define ENTRIES_A_TOKEN 16
 
@@ -10,7 +12,7 @@ struct token {
     PyObject *object;
     Py_hash_t hash;
     uint64_t number;
-    bool is_doomed;
+    bool is_typed, is_doomed;
 };
 
 static struct token *as_token(PyObject *object)
@@ -28,8 +30,10 @@ static PyObject *compare(PyObject *self, PyObject *other, int operation)
     const struct token *const first = as_token(self), *const second = as_token(other);
     if (operation != Py_EQ || first->is_doomed || (second && second->is_doomed))
         return PyBool_FromLong(operation == Py_EQ && self == other);
-    const int is_equal =
-        PyObject_RichCompareBool(first->object, second ? second->object : other, Py_EQ);
+    other = second ? second->object : other;
+    if (first->is_typed && !Py_IS_TYPE(other, Py_TYPE(first->object)))
+        Py_RETURN_FALSE;
+    const int is_equal = PyObject_RichCompareBool(first->object, other, Py_EQ);
     return is_equal < 0 ? NULL : PyBool_FromLong(is_equal);
 }
 
@@ -57,8 +61,9 @@ PyTypeObject token_type = {
     .tp_dealloc = destroy,
 };
 
-int tokens_init(struct tokens *tokens)
+int tokens_init(struct tokens *tokens, bool is_typed)
 {
+    tokens->is_typed = is_typed;
     tokens->by_object = PyDict_New();
     tokens->objects = tokens->by_object ? PyDict_New() : NULL;
     return tokens->objects ? 0 : -1;
@@ -82,7 +87,10 @@ int tokens_add(struct tokens *tokens, PyObject *object, uint64_t *number)
     struct token *const token = own_hash == -1 ? NULL : PyObject_GC_New(struct token, &token_type);
     if (!token)
         return -1;
-    *token = (struct token){token->ob_base, Py_NewRef(object), own_hash, ++tokens->last, false};
+    *token = (struct token){token->ob_base, Py_NewRef(object), own_hash,
+                            ++tokens->last, tokens->is_typed,  false};
+    tokens->added +=
+        1 + (PyBytes_CheckExact(object) ? (size_t)PyBytes_GET_SIZE(object) / TOKEN_BYTES : 0);
     PyObject_GC_Track(token);
     PyObject *const self = &token->ob_base, *const name =
                                                 PyLong_FromUnsignedLongLong(token->number);
@@ -106,7 +114,7 @@ PyObject *tokens_object(const struct tokens *tokens, uint64_t number)
 
 bool tokens_are_due(struct tokens *tokens, size_t entries)
 {
-    const uint64_t added = tokens->last - tokens->last_then;
+    const uint64_t added = tokens->added;
     tokens->most_entries = Py_MAX(tokens->most_entries, entries);
     if (tokens->survivors + added < FEW_TOKENS)
         return false;
@@ -127,7 +135,8 @@ PyObject *tokens_sweep(struct tokens *tokens, PyObject *marked)
             break;
     }
     tokens->survivors = (size_t)PyDict_GET_SIZE(tokens->objects);
-    tokens->last_then = tokens->last;
+    tokens->sweeps++;
+    tokens->added = 0;
     tokens->most_entries = 0;
     return before;
 }

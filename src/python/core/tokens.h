@@ -13,14 +13,16 @@
 struct tokens {
     PyObject *by_object, *objects; /* Two dicts. */
     uint64_t last;
+    uint64_t sweeps;
+    /* Objects of two types never share a token. Equality across types need not be transitive. */
+    bool is_typed;
 
     /* As of the last collection. */
-    uint64_t last_then;
-    size_t survivors;
+    size_t survivors, added;
     size_t most_entries; /* The cache's, since then. */
 };
 
-int tokens_init(struct tokens *tokens);
+int tokens_init(struct tokens *tokens, bool is_typed);
 
 /* Sets `*number`, to NO_TOKEN if the object has none. An object that is unhashable raises. */
 int tokens_find(const struct tokens *tokens, PyObject *object, uint64_t *number);

@@ -1,11 +1,10 @@
 """purgeable.Buffer."""
-import errno
 import os
 import threading
 import time
 import weakref
 from collections.abc import Callable
-from typing import Any, NoReturn
+from typing import NoReturn, cast
 
 from purgeable import _core
 
@@ -27,15 +26,6 @@ def _after_fork() -> None:
 os.register_at_fork(after_in_child=_after_fork)
 
 
-def _view_of(region: Any) -> memoryview | None:
-    try:
-        return memoryview(region)
-    except OSError as error:
-        if error.errno != errno.ENODATA:
-            raise
-    return None
-
-
 class Buffer:
     """Memory that may be dropped whenever it is not locked. It is born locked, and full of zeros.
 
@@ -54,23 +44,22 @@ class Buffer:
 
     def _make_region(self) -> _core.Region:
         """Content is rebuilt in new memory, so a failure leaves nothing half filled."""
-        region: Any = _core.Region(self._size)
+        region = _core.Region(self._size)
         if self._rebuild:
             start = time.monotonic_ns()
-            self._rebuild(memoryview(region))
+            self._rebuild(cast(memoryview, region.lock()))
             region.set_rebuild_cost(time.monotonic_ns() - start)
-        made: _core.Region = region
-        return made
+        return region
 
     def _refill(self) -> memoryview:
         if self._is_filling:
             raise RuntimeError("a buffer's rebuild function cannot lock that buffer")
         self._is_filling = True
         try:
-            region: Any = self._make_region()
+            region = self._make_region()
         finally:
             self._is_filling = False
-        view = memoryview(region)
+        view = cast(memoryview, region.lock())
         region.unlock()
         self._region = region
         return view
@@ -80,13 +69,13 @@ class Buffer:
 
         The content stays until that view, and all that is made from it, is released or freed.
         """
-        view = _view_of(self._region)
+        view = self._region.lock()
         if view is not None:
             return view
         if not self._rebuild:
             raise Discarded(f"the content of a buffer of {self._size} bytes has been dropped")
         with self._filling:
-            view = _view_of(self._region)
+            view = self._region.lock()
             return self._refill() if view is None else view
 
     def unlock(self) -> None:

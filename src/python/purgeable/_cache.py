@@ -110,11 +110,8 @@ class Cache(_core.Store, MutableMapping[Key, Value]):
         return result
 
     def pop(self, key: Key, default: Any = _ABSENT) -> Any:
-        # Of threads that pop one key, only the one that removes it gets the value.
         with contextlib.suppress(KeyError):
-            value = self[key]
-            del self[key]
-            return value
+            return self._take(key)
         if default is _ABSENT:
             raise KeyError(key)
         return default

@@ -13,6 +13,7 @@ _ABSENT = object()
 
 class _Flight:
     def __init__(self) -> None:
+        self.has_ended = False
         self.waiters: list[Any] = []
         self.needs: list[_Flight] = []  # The calls that it is waiting for.
 
@@ -25,6 +26,7 @@ class _Flight:
         return not seen.isdisjoint(others)
 
     def end(self) -> None:
+        self.has_ended = True
         for waiter in self.waiters:
             if not waiter.done() and not waiter.get_loop().is_closed():
                 waiter.set_result(None)
@@ -60,7 +62,9 @@ def wrap(function: Callable[..., Awaitable[Any]], store: _core.Store, typed: boo
     flights: dict[Hashable, _Flight] = {}
 
     async def wrapper(*args: Hashable, **kwargs: Hashable) -> Any:
-        key = (args, *kwargs.items()) if kwargs else (args,)
+        # As in lru_cache, f(1) is kept apart from f(1.0) and f(True).
+        is_lone_int = len(args) == 1 and not kwargs and type(args[0]) is int
+        key = args[0] if is_lone_int else (args, *kwargs.items())
         while (value := store.get(key, _ABSENT)) is _ABSENT:
             loop = _running_loop()
             name = (loop, key, typed and tuple(map(type, (*args, *kwargs.values()))))
@@ -73,7 +77,7 @@ def wrap(function: Callable[..., Awaitable[Any]], store: _core.Store, typed: boo
             store._misses += 1
             start = time.monotonic_ns()
             try:
-                _enclosing.set((*enclosing, own))
+                _enclosing.set((*[each for each in enclosing if not each.has_ended], own))
                 value = await function(*args, **kwargs)
                 if flights.get(name) is own:
                     with contextlib.suppress(MemoryError, OverflowError):

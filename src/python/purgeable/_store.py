@@ -46,18 +46,27 @@ def count_of(maxsize: int) -> int:
 
 
 def _built_in_number(number: Any) -> Hashable:
-    real = number.real
-    try:
-        return int(real) if real == int(real) else float(real)
-    except (OverflowError, ValueError):
-        return float(real)
+    """A huge one is left to be infinite, and so unequal, since making it an int could take long."""
+    if isinstance(number, int):
+        return int(number)
+    rounded = float(number.real)
+    if math.isfinite(rounded) and (whole := int(number.real)) == number.real:
+        return whole
+    return rounded
+
+
+def _is_number(key: object) -> bool:
+    """numpy's durations are numbers too, but equal them in any unit."""
+    if type(key).__module__ == "numpy":
+        return getattr(getattr(key, "dtype", None), "kind", "") in tuple("biufc")
+    return isinstance(key, numbers.Number)
 
 
 def canonical(key: Hashable) -> Hashable:
     """An object of a built-in type that a dict would take for the same key, or else the key."""
     kind = type(key)
     equal = key
-    if isinstance(key, numbers.Number) or (kind.__module__ == "numpy" and "bool" in kind.__name__):
+    if _is_number(key):
         try:
             equal = _built_in_number(key)
         except (ArithmeticError, AttributeError, TypeError, ValueError):

@@ -2,6 +2,7 @@
 import io
 import pickle
 import sys
+import traceback
 import weakref
 from typing import Any
 
@@ -20,8 +21,17 @@ def _array_of(buffer: Any, dtype: Any, shape: tuple[int, ...]) -> Any:
     return numpy.frombuffer(buffer, dtype).reshape(shape)
 
 
+# Some objects pickle, and then do not load. The first value with each type in it is tried, so that
+# this is found where the value is made.
+_known_to_load: weakref.WeakSet[type] = weakref.WeakSet()
+
+
 class _Pickler(pickle.Pickler):
+    untried: list[type]
+
     def reducer_override(self, value: Any) -> Any:
+        if type(value) not in _known_to_load:
+            self.untried.append(type(value))
         if type(value) is memoryview:
             whole = value if value.c_contiguous else value.tobytes()
             return _view_of, (pickle.PickleBuffer(whole), value.format, list(value.shape or ()))
@@ -34,28 +44,28 @@ class _Pickler(pickle.Pickler):
         return NotImplemented
 
 
-# Some objects pickle, and then do not load. The first of each type is tried, so that this is found
-# where the value is made.
-_known_to_load: weakref.WeakSet[type] = weakref.WeakSet()
-
-
 def _pickle(value: object) -> tuple[Any, ...]:
     file = io.BytesIO()
     buffers: list[pickle.PickleBuffer] = []
-    _Pickler(file, 5, buffer_callback=buffers.append).dump(value)
+    pickler = _Pickler(file, 5, buffer_callback=buffers.append)
+    pickler.untried = []
+    pickler.dump(memoryview(value) if isinstance(value, pickle.PickleBuffer) else value)
     parts = (file.getvalue(), *[buffer.raw() for buffer in buffers])
-    if type(value) is memoryview or type(value) not in _known_to_load:
+    if pickler.untried:
         loads(*parts)
-        _known_to_load.add(type(value))
+        # Whether a view loads depends on its format.
+        _known_to_load.update(kind for kind in pickler.untried if kind is not memoryview)
     return parts
 
 
 def dumps(value: object) -> tuple[Any, ...]:
     try:
         return _pickle(value)
-    except MemoryError:
-        raise
-    except Exception as error:
+    except BaseException as error:
+        # Python before 3.13 crashes if it collects a memoryview that the frames still export from.
+        traceback.clear_frames(error.__traceback__)
+        if isinstance(error, MemoryError) or not isinstance(error, Exception):
+            raise
         kind = type(value)
         module = "" if kind.__module__ == "builtins" else f"{kind.__module__}."
         raise Unstorable(f"cannot store a value of type {module}{kind.__qualname__}: {error}"
