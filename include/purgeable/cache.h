@@ -187,8 +187,8 @@ PURGEABLE_API void purgeable_build_set_ttl(purgeable_build *build, uint64_t nano
 PURGEABLE_API void purgeable_build_set_time(purgeable_build *build, uint64_t nanoseconds);
 
 /*
- * A put whose value `builder` writes in place. It waits for any other build of the key. Fails as a
- * put or a build does, and then the key has no value.
+ * A put whose value `builder` writes in place. It waits for any other build of the key, and takes
+ * effect when the builder returns. Fails as a put or a build does, and then the key has no value.
  */
 PURGEABLE_API int purgeable_cache_put_built(purgeable_cache *cache, const void *key,
                                             size_t key_size, purgeable_builder *builder,

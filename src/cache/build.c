@@ -122,9 +122,13 @@ static void leave(struct call *call)
 
 static void end_call(struct call *call)
 {
+    purgeable_build *const build = call->build;
+    const bool builder_has_thrown = call->has_entered;
     leave(call);
     writer_end(&call->writer);
-    inflight_free_build(call->build);
+    if (builder_has_thrown && build->replaces)
+        put_abandon(build->cache, build->key, build->key_size);
+    inflight_free_build(build);
 }
 
 /* The value was reserved before it had a lifetime, and so has no room for a deadline. */
@@ -152,8 +156,6 @@ static void store_in_place(struct call *call, struct insertion *insertion)
         writer_switch(&call->writer,
                       directory_stripe(&build->cache->directory, build->reserved.segment->number));
     insertion->written = build->reserved;
-    if (insertion->item->deadline)
-        entry_set_deadline(build->reserved.entry, insertion->item->deadline);
     call->refusal = put_commit(build->cache, &call->writer, insertion);
     if (!call->refusal)
         build->owns_segment = false;
@@ -166,12 +168,15 @@ static void store(struct call *call, uint8_t effort, purgeable_ref *ref)
     struct item item = entry_item(build->reserved.entry);
     const bool has_room = item.deadline != 0;
     item.deadline = build->ttl ? deadline_in(build->ttl) : item.deadline;
-    struct insertion insertion = {
-        .item = &item, .hash = build->hash, .build = build, .effort = effort};
-    *ref = (purgeable_ref){item.value, item.value_size, {build->pin, NULL}};
+    struct insertion insertion = {.item = &item,
+                                  .hash = build->hash,
+                                  .build = build->replaces ? NULL : build,
+                                  .pin = build->pin,
+                                  .effort = effort};
     (item.deadline && !has_room ? store_copy : store_in_place)(call, &insertion);
-    if (insertion.stored && insertion.stored != build->reserved.entry)
-        build->reserved.entry->effort = ENTRY_MOVED;
+    if (insertion.stored)
+        item = entry_item(insertion.stored);
+    *ref = (purgeable_ref){item.value, item.value_size, {build->pin, NULL}};
     call->writer.own->builds++;
     build->pin = NULL;
 }
@@ -261,8 +266,7 @@ __attribute__((noinline)) static int build_missing(purgeable_build *build, int e
     __attribute__((cleanup(release_if_unwinding))) purgeable_ref *unreturned = ref;
     delivery_finish(cache, &call.writer);
     unreturned = NULL;
-    /* A put that has been superseded has merely come first. */
-    return !error && build->replaces && call.refusal != ECANCELED ? call.refusal : error;
+    return !error && build->replaces ? call.refusal : error;
 }
 
 /* `model` has the key. */

@@ -5,6 +5,7 @@
 #include "cache/get.h"
 #include "cache/index/chain.h"
 #include "cache/stripes/lookup.h"
+#include "reclaim/callbacks.h"
 #include "reclaim/reclaim.h"
 #include "reclaim/thread.h"
 
@@ -61,13 +62,16 @@ static void bring_back(const struct writer *writer, struct insertion *insertion)
     insertion->set_aside = 0;
 }
 
-/* Evicts until there is room for so many more entries and so much cost, and sets that aside. It may
- * pause. */
+/*
+ * Evicts until there is room for so many more entries and so much cost, and sets that aside. With
+ * no more entries, the key has one, which is not to go. It may pause.
+ */
 static int make_room(struct writer *writer, struct insertion *insertion, uint64_t entries,
                      uint64_t cost)
 {
     struct quota *const quotas = writer->stripes->quotas;
     bool has_recalled_without_limit = false;
+    struct reprieve reprieve = {.hash = insertion->hash};
     for (unsigned recalls = 0;;) {
         uint64_t *const leases = writer->own->leases;
         bring_back(writer, insertion);
@@ -80,14 +84,14 @@ static int make_room(struct writer *writer, struct insertion *insertion, uint64_
             return 0;
         const enum quota_name name = has_count ? QUOTA_COST : QUOTA_COUNT;
         const bool has_limit = atomic_load(&quotas[name].limit) > 0;
-        if (is_over_limit(&quotas[QUOTA_COST], cost))
+        if (is_over_limit(&quotas[QUOTA_COST], insertion->item->cost))
             return E2BIG;
         if (name == QUOTA_COST && !had_cost_limit && !has_limit && has_recalled_without_limit)
             return EOVERFLOW;
         if (!has_limit || !atomic_load(&quotas[name].is_tight)) {
             writer_recall(writer, 0);
             has_recalled_without_limit = name == QUOTA_COST && !has_limit;
-        } else if (evict_for_limit(writer, name) == OUTCOME_NONE) {
+        } else if (evict_for_limit(writer, name, entries ? NULL : &reprieve) == OUTCOME_NONE) {
             /* Other puts have the rest set aside, and may be waiting for this. */
             bring_back(writer, insertion);
             writer_recall(writer, recalls++);
@@ -261,8 +265,7 @@ static int prepare_to_replace(struct writer *writer, struct insertion *insertion
         return EAGAIN;
     }
     writer_part(writer);
-    const int error =
-        is_over_limit(quota, item->cost) ? E2BIG : make_room(writer, insertion, 0, extra);
+    const int error = make_room(writer, insertion, 0, extra);
     return error ? error : EAGAIN;
 }
 
@@ -298,6 +301,8 @@ static int try_commit(purgeable_cache *cache, struct writer *writer, struct inse
         if (!tail)
             return writer->pauses != pauses ? EAGAIN : writer->shortage;
         at = segment_append(tail, item);
+    } else if (item->deadline) {
+        entry_set_deadline(at.entry, item->deadline);
     }
     error = publish(cache, writer, insertion, &old, at);
     if (!error && old.at.entry)
@@ -342,6 +347,15 @@ int put_fail(purgeable_cache *cache, const void *key, size_t key_size, int error
     delivery_finish(cache, &writer);
     errno = error;
     return -1;
+}
+
+void put_abandon(purgeable_cache *cache, const void *key, size_t key_size)
+{
+    struct writer writer = {.stripes = &cache->stripes};
+    (void)remove_key(cache, &writer, key, key_size, PURGEABLE_EVICTED_REPLACED);
+    writer_end(&writer);
+    if (writer.with_notices)
+        callbacks_request();
 }
 
 static int try_put(purgeable_cache *cache, struct writer *writer, struct insertion *insertion)

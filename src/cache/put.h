@@ -5,8 +5,7 @@
 #include "cache/cache.h"
 #include "cache/storage/deadline.h"
 
-/* What the key must have for a put to go ahead. Unless that is ANYTHING, a failure changes nothing.
- */
+/* What the key must have for a put to go ahead. If it matters, a failure changes nothing. */
 struct condition {
     enum {
         IF_ANYTHING,
@@ -22,8 +21,8 @@ struct insertion {
     uint64_t hash;
     /* Where the item already is, if anywhere: in a NEW segment of its own, or under a pin. */
     struct location written;
-    const purgeable_build *build; /* The one whose result it is, or NULL. */
-    struct pin *pin;              /* If given, this FREE pin is made to hold the new entry. */
+    const purgeable_build *build; /* The one whose result it is, if other writes supersede that. */
+    struct pin *pin;              /* If given, this pin is made to hold the new entry. */
     uint8_t effort;
 
     /* These start as zeros. */
@@ -69,5 +68,8 @@ static inline uint64_t put_usual_deadline(const purgeable_cache *cache)
 
 /* For a put that fails: the key must not keep its old value. Sets errno, and returns -1. */
 int put_fail(purgeable_cache *cache, const void *key, size_t key_size, int error);
+
+/* The same for one that is being unwound. The callbacks run later. */
+void put_abandon(purgeable_cache *cache, const void *key, size_t key_size);
 
 #endif

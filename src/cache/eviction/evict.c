@@ -13,6 +13,8 @@
  */
 #define MOVED_FOR_A_CALL (256 * KIB)
 #define MOVED_PER_EVICTED 4
+/* A reprieve ends if eviction comes to nothing else so many times in a row. */
+#define MOST_PASSES 16
 
 static uint64_t hash_of(const struct writer *writer, const struct item *item)
 {
@@ -183,13 +185,22 @@ void evict_bury(struct writer *writer, const struct candidate *head, purgeable_e
     writer_depart(writer, writer->own, head->at, &head->item, reason);
 }
 
-enum outcome evict_for_limit(struct writer *writer, enum quota_name name)
+enum outcome evict_for_limit(struct writer *writer, enum quota_name name, struct reprieve *reprieve)
 {
     struct candidate head;
     if (writer_rest(writer))
         return OUTCOME_AGAIN;
-    enum outcome outcome = evict_head(writer, evict_choose(writer), &head);
+    enum queue_name queue = evict_choose(writer);
+    /* It may be alone in its queue. */
+    if (reprieve && reprieve->passes % 2)
+        queue = queue == MAIN ? PROBATION : MAIN;
+    enum outcome outcome = evict_head(writer, queue, &head);
     if (outcome != OUTCOME_DONE)
+        return outcome;
+    if (reprieve && head.hash != reprieve->hash)
+        reprieve->passes = 0;
+    else if (reprieve && reprieve->passes++ < MOST_PASSES &&
+             (outcome = evict_keep(writer, &head, 1, false)) != OUTCOME_NONE)
         return outcome;
     const unsigned turns = evict_judge(writer, &head);
     if (turns > 0 && writer->moved < (int64_t)MOVED_FOR_A_CALL &&

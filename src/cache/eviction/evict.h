@@ -41,8 +41,15 @@ enum outcome evict_keep(struct writer *writer, const struct candidate *head, uns
 /* Removes the entry at a head, and leaves a ghost. It does not pause. */
 void evict_bury(struct writer *writer, const struct candidate *head, purgeable_eviction reason);
 
+/* A key that is to stay, since the room is being made for it. */
+struct reprieve {
+    uint64_t hash;
+    unsigned passes;
+};
+
 /* One step towards room under a limit. */
-enum outcome evict_for_limit(struct writer *writer, enum quota_name name);
+enum outcome evict_for_limit(struct writer *writer, enum quota_name name,
+                             struct reprieve *reprieve);
 
 /* Removes a live entry, and leaves no ghost. It does not pause. */
 void evict_entry(struct writer *writer, struct stripe *stripe, struct location at, uint64_t hash,

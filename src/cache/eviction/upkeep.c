@@ -98,7 +98,7 @@ bool upkeep_limits(struct writer *writer)
         }
         if (!writer->own)
             writer_begin(writer);
-        if (evict_for_limit(writer, name) == OUTCOME_NONE)
+        if (evict_for_limit(writer, name, NULL) == OUTCOME_NONE)
             writer_recall(writer, steps);
         for (size_t each = 0; each < QUOTA_NAMES; each++)
             quota_give_back(&quotas[each], &writer->own->leases[each]);
