@@ -52,15 +52,13 @@ NEVER_INLINE static bool start_again(purgeable_cache *cache, const void *key, si
     return get_thoroughly(cache, key, key_size, ref);
 }
 
-static ALWAYS_INLINE bool hit(purgeable_cache *cache, struct lookup found, const struct item *item,
-                              purgeable_ref *ref)
+static ALWAYS_INLINE void hold(purgeable_cache *cache, struct lookup found, struct item item,
+                               purgeable_ref *ref)
 {
     struct pin *const pin = this_reader->cursor;
-    *ref = (purgeable_ref){item->value, item->value_size, {pin, NULL}};
+    *ref = (purgeable_ref){item.value, item.value_size, {pin, NULL}};
     count_hit(cache, found.entry, found.slot, found.value);
-    pin_hold(pin, &cache->domain, found.value & PLACE_MASK, entry_length(found.entry, item));
-    get_count(cache, true);
-    return true;
+    pin_hold(pin, &cache->domain, found.value & PLACE_MASK, entry_length(found.entry, &item));
 }
 
 /* Buckets that have overflowed, and untouched segments, are too common to start again for. */
@@ -76,19 +74,27 @@ NEVER_INLINE static bool look_further(purgeable_cache *cache, const void *key, s
     if (deadline_has_passed_for(this_reader, item.deadline))
         return miss(cache, ref);
     directory_touch(&cache->directory, place_number(found.value & PLACE_MASK));
-    return hit(cache, found, &item, ref);
+    hold(cache, found, item, ref);
+    get_count(cache, true);
+    return true;
 }
 
-/* The entry has the key, after a deadline. */
-NEVER_INLINE static bool hit_unless_expired(purgeable_cache *cache, purgeable_ref *ref,
-                                            index_slot *slot, uint64_t value, struct entry *entry)
+/* The clock is read last, when there are fewest registers to save. */
+NEVER_INLINE static bool hit_unless_expired(const purgeable_cache *cache, purgeable_ref *ref,
+                                            uint64_t deadline)
 {
-    const char *const deadline = (const char *)(entry + 1);
-    if (UNLIKELY(deadline_has_passed_for(this_reader, word_at(deadline))))
+    if (UNLIKELY(deadline_has_passed_for(this_reader, deadline)))
         return miss(cache, ref);
-    const char *const end = deadline + sizeof(uint64_t) + entry->key_size - ENTRY_EXPIRES;
-    const struct item item = {.value = end + padding_to(end, 8), .value_size = entry->value_size};
-    return hit(cache, (struct lookup){slot, value, entry}, &item, ref);
+    get_count(cache, true);
+    return true;
+}
+
+/* The caller has the key's size before the entry has come, so the value can be fetched with it. */
+static ALWAYS_INLINE struct item value_after(const struct entry *entry, const char *key,
+                                             size_t key_size)
+{
+    return (struct item){.value = key + key_size + padding_to(key + key_size, 8),
+                         .value_size = entry->value_size};
 }
 
 /* The pin at the thread's cursor is FREE. */
@@ -121,17 +127,20 @@ static ALWAYS_INLINE bool get_fast(purgeable_cache *cache, const void *key, size
     if (UNLIKELY(word & (WORD_CLOSED | WORD_UNTOUCHED)) ||
         UNLIKELY(entry->value_size >= ENTRY_OBJECT))
         return look_further(cache, key, key_size, ref, hash);
-    if (UNLIKELY(entry->key_size != key_size))
-        return entry->key_size == key_size + ENTRY_EXPIRES &&
-                       same_bytes(stored + sizeof(uint64_t), key, key_size)
-                   ? hit_unless_expired(cache, ref, slot, value, entry)
-                   : look_further(cache, key, key_size, ref, hash);
+    if (UNLIKELY(entry->key_size != key_size)) {
+        const char *const after_deadline = stored + sizeof(uint64_t);
+        if (entry->key_size != key_size + ENTRY_EXPIRES ||
+            !same_bytes(after_deadline, key, key_size))
+            return look_further(cache, key, key_size, ref, hash);
+        hold(cache, (struct lookup){slot, value, entry},
+             value_after(entry, after_deadline, key_size), ref);
+        return hit_unless_expired(cache, ref, word_at(stored));
+    }
     if (UNLIKELY(!same_bytes(stored, key, key_size)))
         return look_further(cache, key, key_size, ref, hash);
-
-    const struct item item = {.value = stored + key_size + padding_to(stored + key_size, 8),
-                              .value_size = entry->value_size};
-    return hit(cache, (struct lookup){slot, value, entry}, &item, ref);
+    hold(cache, (struct lookup){slot, value, entry}, value_after(entry, stored, key_size), ref);
+    get_count(cache, true);
+    return true;
 }
 
 NEVER_INLINE static bool get_by_any_key(purgeable_cache *cache, const void *key, size_t key_size,
