@@ -163,6 +163,48 @@ static void values(void)
     }
 }
 
+/* The lifetime comes after the reserve, so the value has to be copied. */
+static bool build_expiring(purgeable_build *build, const void *key, size_t key_size, void *context)
+{
+    const bool built = build_pattern(build, key, key_size, context);
+    purgeable_build_set_ttl(build, 3600 * SECOND);
+    return built;
+}
+
+static bool count_pattern(const void *key, size_t key_size, const void *value, size_t size,
+                          void *count)
+{
+    REQUIRE(key_size == 8 && memcmp(key, &size, 8) == 0 && pattern_holds(value, size, size));
+    ++*(size_t *)count;
+    return true;
+}
+
+static void updates(void)
+{
+    static const uint64_t keys[] = {10, 20000, LARGE};
+    static char value[LARGE];
+    purgeable_cache *const cache = purgeable_cache_create("updates");
+    if (!worked(cache))
+        return;
+    size_t stored = 0, listed = 0;
+    for (const uint64_t *key = keys; key < keys + COUNT_OF(keys); key++) {
+        purgeable_ref ref;
+        pattern_fill(value, *key, *key);
+        (void)worked(purgeable_cache_put_for(cache, key, 4, value, *key, 1, 1) == 0);
+        stored += worked(purgeable_cache_put_built(cache, key, 8, build_expiring, NULL) == 0) ||
+                  worked(purgeable_cache_add(cache, key, 8, value, *key, 1) == 0);
+        if (purgeable_cache_get_many(cache, 1, (const void *[]){key}, (size_t[]){8}, &ref))
+            (void)worked(purgeable_cache_replace(cache, key, 8, &ref, value, *key, 2) == 0);
+        purgeable_cache_release(&ref);
+    }
+    REQUIRE(EVENTUALLY(
+        (purgeable_cache_expire(cache),
+         purgeable_cache_count(cache) + cache_statistic(cache, "evictions_pressure") == stored)));
+    if (worked(purgeable_cache_each(cache, count_pattern, &listed) == 0))
+        REQUIRE(listed == purgeable_cache_count(cache));
+    purgeable_cache_destroy(cache);
+}
+
 static void ignore_eviction(purgeable_cache *cache, const void *key, size_t key_size,
                             const void *value, size_t value_size, purgeable_eviction reason,
                             void *context)
@@ -225,5 +267,6 @@ static void control(void)
     REQUIRE((purgeable_remove_pressure_callback(ignore_pressure, NULL) == 0) == added);
 }
 
-const struct scene scenes[] = {{"pointers", pointers}, {"regions", regions}, {"values", values},
-                               {"objects", objects},   {"control", control}, {NULL, NULL}};
+const struct scene scenes[] = {
+    {"pointers", pointers}, {"regions", regions}, {"values", values}, {"updates", updates},
+    {"objects", objects},   {"control", control}, {NULL, NULL}};

@@ -60,6 +60,8 @@ void meddle(uint64_t *random, bool may_fork)
         purgeable_cache_set_count_limit(random_cache(random), random_below(random, 3) * 1500);
     else if (action < 390)
         purgeable_cache_set_cost_limit(random_cache(random), random_below(random, 3) * MIB);
+    else if (action < 393)
+        purgeable_cache_expire(random_cache(random));
     else if (action < 396)
         use_passing_cache();
     else if (action < 399 && may_fork)

@@ -139,6 +139,18 @@ static void read_key(uint64_t *random)
     }
 }
 
+/* Nobody else writes the key, so it can only have been evicted meanwhile. */
+static bool update(purgeable_cache *cache, uint64_t key, const void *value, size_t size)
+{
+    purgeable_ref ref;
+    const bool found = purgeable_cache_get(cache, &key, 8, &ref);
+    const int result = found ? purgeable_cache_replace(cache, &key, 8, &ref, value, size, size)
+                             : purgeable_cache_add(cache, &key, 8, value, size, size);
+    REQUIRE(result == 0 || errno == (found ? ENOENT : EEXIST));
+    purgeable_cache_release(&ref);
+    return result == 0;
+}
+
 static void store(purgeable_cache *cache, struct label label, uint64_t kind)
 {
     const size_t size = size_of(label);
@@ -154,10 +166,14 @@ static void store(purgeable_cache *cache, struct label label, uint64_t kind)
     write_value(value, label);
     if (kind == 1) {
         REQUIRE(purgeable_cache_put_object(cache, &label.key, 8, value, size, object_type, 1) == 0);
-    } else {
-        REQUIRE(purgeable_cache_put(cache, &label.key, 8, value, size, size) == 0);
-        free(value);
+        return;
     }
+    if (kind < 6)
+        REQUIRE(purgeable_cache_put_for(cache, &label.key, 8, value, size, size,
+                                        MILLISECOND << 2 * kind) == 0);
+    else if (kind > 8 || !update(cache, label.key, value, size))
+        REQUIRE(purgeable_cache_put(cache, &label.key, 8, value, size, size) == 0);
+    free(value);
 }
 
 static void write_key(size_t worker, uint64_t *random)
@@ -196,6 +212,29 @@ static void build_key(uint64_t *random)
     purgeable_cache_release(&ref);
 }
 
+static void read_keys(uint64_t *random)
+{
+    uint64_t keys[4];
+    purgeable_ref refs[4];
+    for (size_t i = 0; i < COUNT_OF(keys); i++)
+        keys[i] = skewed_key(random);
+    (void)purgeable_cache_get_many(random_cache(random), COUNT_OF(keys),
+                                   (const void *[]){keys, keys + 1, keys + 2, keys + 3},
+                                   (size_t[]){8, 8, 8, 8}, refs);
+    for (size_t i = 0; i < COUNT_OF(keys); i++) {
+        REQUIRE(!refs[i].data || check_value(refs[i].data, refs[i].size).key == keys[i]);
+        purgeable_cache_release(&refs[i]);
+    }
+}
+
+static bool check_listed(const void *key, size_t key_size, const void *value, size_t size,
+                         void *random)
+{
+    const struct label label = check_value(value, size);
+    REQUIRE(key_size == sizeof label.key && memcmp(key, &label.key, key_size) == 0);
+    return random_below(random, 1000) != 0;
+}
+
 static void read_shared_region(uint64_t *random)
 {
     const size_t index = random_below(random, 1 + random_below(random, SHARED_REGIONS));
@@ -229,7 +268,11 @@ static void use_own_region(struct own_region *region, uint64_t *random)
 void reader_step(uint64_t *random)
 {
     const uint64_t action = random_below(random, 20);
-    if (action < 16)
+    if (action == 0 && random_below(random, 500) == 0)
+        REQUIRE(purgeable_cache_each(random_cache(random), check_listed, random) == 0);
+    else if (action == 0)
+        read_keys(random);
+    else if (action < 16)
         read_key(random);
     else if (action < 19)
         build_key(random);

@@ -16,6 +16,9 @@ struct model;
  */
 struct model *model_create(size_t keys, bool with_callback);
 
+/* Gives entries lifetimes too. `suspend` is to move the clock on by so many nanoseconds. */
+void model_use_expiry(struct model *model, void (*suspend)(uint64_t));
+
 void model_step(struct model *model, uint64_t choice);
 
 /* Checks that the counts add up and nothing is left. Returns the number of hits that it saw. */

@@ -2,6 +2,8 @@
 
 #include <stdlib.h>
 
+#include "cache/cache.h"
+
 void put_pattern(purgeable_cache *cache, uint64_t key, size_t size, uint64_t seed, uint64_t cost)
 {
     char small[1024];
@@ -49,4 +51,36 @@ purgeable_ref hold(purgeable_cache *cache, uint64_t key)
 bool remove_key(purgeable_cache *cache, uint64_t key)
 {
     return purgeable_cache_remove(cache, &key, sizeof key);
+}
+
+void put_range_for(purgeable_cache *cache, uint64_t first, uint64_t end, size_t size,
+                   uint64_t lifetime)
+{
+    char small[1024];
+    char *const value = size <= sizeof small ? small : malloc(size);
+    REQUIRE(value);
+    for (uint64_t key = first; key < end; key++) {
+        pattern_fill(value, size, key);
+        REQUIRE(purgeable_cache_put_for(cache, &key, sizeof key, value, size, 1, lifetime) == 0);
+    }
+    if (value != small)
+        free(value);
+}
+
+purgeable_region *put_patterned_region(purgeable_cache *cache, uint64_t key, size_t size)
+{
+    purgeable_region *const region = purgeable_region_create(size);
+    REQUIRE(region);
+    pattern_fill(purgeable_region_data(region), size, key);
+    REQUIRE(purgeable_cache_put_region(cache, &key, sizeof key, region, 1) == 0);
+    return region;
+}
+
+void add_stripe(purgeable_cache *cache)
+{
+    latch_lock(&cache->stripes.first.storage.latch);
+    atomic_store(&cache->stripes.collisions, 1000);
+    latch_unlock(&stripes_lock_any(&cache->stripes)->storage.latch);
+    latch_unlock(&cache->stripes.first.storage.latch);
+    REQUIRE(stripes_count(&cache->stripes) == 2 && preferred_stripe == 1);
 }

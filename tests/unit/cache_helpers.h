@@ -20,4 +20,14 @@ purgeable_ref hold(purgeable_cache *cache, uint64_t key);
 
 bool remove_key(purgeable_cache *cache, uint64_t key);
 
+/* As put_range, with a lifetime. */
+void put_range_for(purgeable_cache *cache, uint64_t first, uint64_t end, size_t size,
+                   uint64_t lifetime);
+
+/* Stores a region with the key's pattern. */
+purgeable_region *put_patterned_region(purgeable_cache *cache, uint64_t key, size_t size);
+
+/* Gives a large cache a second stripe, which this thread then prefers. */
+void add_stripe(purgeable_cache *cache);
+
 #endif

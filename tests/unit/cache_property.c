@@ -1,5 +1,6 @@
 /* Random calls against a plain map. */
 #include "support/model.h"
+#include "unit/clocks.h"
 #include "unit/harness.h"
 
 SUITE(cache_property);
@@ -8,6 +9,7 @@ static void check_against_map(uint64_t seed, size_t keys, bool with_callback)
 {
     leave_alone();
     struct model *const model = model_create(keys, with_callback);
+    model_use_expiry(model, suspend_for);
     for (size_t step = 0; step < 30000; step++)
         model_step(model, random_next(&seed));
     cr_assert_gt(model_destroy(model), 1000, "too few hits to prove anything");

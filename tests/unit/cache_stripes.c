@@ -21,11 +21,7 @@ static purgeable_cache *striped_cache(void)
 {
     purgeable_cache *const cache = purgeable_cache_create("striped");
     put_range(cache, 0, ENTRIES, SIZE);
-    latch_lock(&cache->stripes.first.storage.latch);
-    atomic_store(&cache->stripes.collisions, 1000);
-    latch_unlock(&stripes_lock_any(&cache->stripes)->storage.latch);
-    latch_unlock(&cache->stripes.first.storage.latch);
-    REQUIRE(stripes_count(&cache->stripes) == 2 && preferred_stripe == 1);
+    add_stripe(cache);
     return cache;
 }
 
