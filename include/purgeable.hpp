@@ -12,14 +12,18 @@
 #include <purgeable.h>
 
 #include <cerrno>
+#include <chrono>
 #include <cstddef>
 #include <cstdint>
 #include <exception>
+#include <iterator>
 #include <memory>
 #include <new>
 #include <string_view>
 #include <system_error>
+#include <type_traits>
 #include <utility>
+#include <vector>
 
 namespace purgeable
 {
@@ -49,7 +53,42 @@ template <auto End> struct ender {
     }
 };
 
+/* At least 1, since to the C functions 0 is for ever. What does not fit becomes the most. */
+template <class Rep, class Period>
+constexpr std::uint64_t nanoseconds(std::chrono::duration<Rep, Period> duration) noexcept
+{
+    const long double count = std::chrono::duration<long double, std::nano>(duration).count();
+    return count >= 0x1p64L ? UINT64_MAX : count >= 1 ? static_cast<std::uint64_t>(count) : 1;
+}
+
 } // namespace detail
+
+/* How long an entry lasts: any std::chrono duration. One of zero or less is over at once. */
+class lifetime
+{
+  public:
+    template <class Rep, class Period>
+    constexpr lifetime(std::chrono::duration<Rep, Period> duration) noexcept
+        : nanoseconds_(detail::nanoseconds(duration))
+    {
+    }
+
+    static constexpr lifetime forever() noexcept
+    {
+        return {};
+    }
+
+    /* As the C functions take it. */
+    constexpr std::uint64_t get() const noexcept
+    {
+        return nanoseconds_;
+    }
+
+  private:
+    constexpr lifetime() noexcept = default;
+
+    std::uint64_t nanoseconds_ = 0;
+};
 
 /* One lock on a region, for as long as it lives. It must not outlive the region. */
 class [[nodiscard]] lock
@@ -231,6 +270,11 @@ class [[nodiscard]] ref
             purgeable_cache_release(&ref_);
     }
 
+    const purgeable_ref *get() const noexcept
+    {
+        return &ref_;
+    }
+
   private:
     purgeable_ref ref_{};
     bool held_ = false;
@@ -249,6 +293,19 @@ class build
     {
         return detail::checked(purgeable_build_reserve(handle_, size, cost),
                                "purgeable_build_reserve");
+    }
+
+    /* Gives the value a lifetime of its own. After the reserve, that may cost a copy. */
+    void set_ttl(lifetime ttl) const noexcept
+    {
+        purgeable_build_set_ttl(handle_, ttl.get());
+    }
+
+    /* Says what the value took to make, in place of the builder's run time. */
+    template <class Rep, class Period>
+    void set_time(std::chrono::duration<Rep, Period> time) const noexcept
+    {
+        purgeable_build_set_time(handle_, detail::nanoseconds(time));
     }
 
   private:
@@ -271,6 +328,45 @@ class cache
             detail::fail("purgeable_cache_put");
     }
 
+    void put(std::string_view key, std::string_view value, lifetime ttl, std::uint64_t cost = 0)
+    {
+        if (purgeable_cache_put_for(get(), key.data(), key.size(), value.data(), value.size(), cost,
+                                    ttl.get()))
+            detail::fail("purgeable_cache_put_for");
+    }
+
+    /* False if the key has an entry. */
+    bool add(std::string_view key, std::string_view value, std::uint64_t cost = 0)
+    {
+        return updated(
+            purgeable_cache_add(get(), key.data(), key.size(), value.data(), value.size(), cost),
+            "purgeable_cache_add");
+    }
+
+    bool add(std::string_view key, std::string_view value, lifetime ttl, std::uint64_t cost = 0)
+    {
+        return updated(purgeable_cache_add_for(get(), key.data(), key.size(), value.data(),
+                                               value.size(), cost, ttl.get()),
+                       "purgeable_cache_add_for");
+    }
+
+    /* False if the key no longer has the value that `expected` holds. It keeps the deadline. */
+    bool replace(std::string_view key, const ref &expected, std::string_view value,
+                 std::uint64_t cost = 0)
+    {
+        return updated(purgeable_cache_replace(get(), key.data(), key.size(), expected.get(),
+                                               value.data(), value.size(), cost),
+                       "purgeable_cache_replace");
+    }
+
+    bool replace(std::string_view key, const ref &expected, std::string_view value, lifetime ttl,
+                 std::uint64_t cost = 0)
+    {
+        return updated(purgeable_cache_replace_for(get(), key.data(), key.size(), expected.get(),
+                                                   value.data(), value.size(), cost, ttl.get()),
+                       "purgeable_cache_replace_for");
+    }
+
     /* A miss, for whatever reason, is a ref that is false. */
     ref get(std::string_view key) const
     {
@@ -278,19 +374,71 @@ class cache
         return purgeable_cache_get(get(), key.data(), key.size(), &found) ? ref(found) : ref();
     }
 
+    /* A ref for each key, in order. `keys` is a container of what converts to std::string_view. */
+    template <class Keys = std::initializer_list<std::string_view>>
+    std::vector<ref> get_many(const Keys &keys) const
+    {
+        static_assert(std::is_lvalue_reference_v<decltype(*std::begin(keys))> ||
+                          std::is_trivially_destructible_v<decltype(*std::begin(keys))>,
+                      "a key must outlast the iterator that gave it");
+        constexpr std::size_t batch = 16;
+        std::vector<ref> refs;
+        refs.reserve(std::size(keys));
+        for (auto next = std::begin(keys); next != std::end(keys);) {
+            const void *data[batch];
+            std::size_t sizes[batch], filled = 0;
+            purgeable_ref found[batch];
+            for (; filled < batch && next != std::end(keys); ++next, ++filled) {
+                const std::string_view key = *next;
+                data[filled] = key.data();
+                sizes[filled] = key.size();
+            }
+            purgeable_cache_get_many(get(), filled, data, sizes, found);
+            for (std::size_t i = 0; i < filled; i++)
+                refs.push_back(found[i].opaque[0] ? ref(found[i]) : ref());
+        }
+        return refs;
+    }
+
+    /* Calls visit(std::string_view key, std::string_view value) on each entry. If that returns a
+     * bool, false ends the walk. What it throws comes out here. */
+    template <class Visit> void each(Visit &&visit) const
+    {
+        auto call = [&visit](std::string_view key, std::string_view value) -> bool {
+            if constexpr (std::is_void_v<decltype(visit(key, value))>)
+                return visit(key, value), true;
+            else
+                return visit(key, value);
+        };
+        const auto run = [](const void *key, std::size_t key_size, const void *value,
+                            std::size_t value_size, void *context) {
+            return (*static_cast<decltype(call) *>(context))(
+                {static_cast<const char *>(key), key_size},
+                {static_cast<const char *>(value), value_size});
+        };
+        if (purgeable_cache_each(get(), run, &call))
+            detail::fail("purgeable_cache_each");
+    }
+
     /* On a miss, one thread calls builder(purgeable::build). What that throws comes out here,
      * and the thread may be cancelled in it. */
     template <class Builder> ref get_or_build(std::string_view key, Builder &&builder)
     {
         auto call = [&builder](purgeable_build *handle) { builder(build(handle)); };
-        const auto run = [](purgeable_build *handle, const void *, std::size_t, void *context) {
-            (*static_cast<decltype(call) *>(context))(handle);
-            return true;
-        };
         purgeable_ref found;
-        if (!purgeable_cache_get_or_build(get(), key.data(), key.size(), run, &call, &found))
+        if (!purgeable_cache_get_or_build(get(), key.data(), key.size(),
+                                          run_builder<decltype(call)>, &call, &found))
             detail::fail("purgeable_cache_get_or_build");
         return ref(found);
+    }
+
+    /* A put whose value builder(purgeable::build) writes. If that throws, the key has no value. */
+    template <class Builder> void put_built(std::string_view key, Builder &&builder)
+    {
+        auto call = [&builder](purgeable_build *handle) { builder(build(handle)); };
+        if (purgeable_cache_put_built(get(), key.data(), key.size(), run_builder<decltype(call)>,
+                                      &call))
+            detail::fail("purgeable_cache_put_built");
     }
 
     bool remove(std::string_view key)
@@ -319,12 +467,38 @@ class cache
         purgeable_cache_set_cost_limit(get(), limit);
     }
 
+    /* For later entries that are given no lifetime of their own. */
+    void set_ttl(lifetime ttl) noexcept
+    {
+        purgeable_cache_set_ttl(get(), ttl.get());
+    }
+
+    /* Removes what has expired now. */
+    void expire()
+    {
+        purgeable_cache_expire(get());
+    }
+
     purgeable_cache *get() const noexcept
     {
         return handle_.get();
     }
 
   private:
+    template <class Call>
+    static bool run_builder(purgeable_build *handle, const void *, std::size_t, void *call)
+    {
+        (*static_cast<Call *>(call))(handle);
+        return true;
+    }
+
+    static bool updated(int result, const char *call)
+    {
+        if (result != 0 && errno != EEXIST && errno != ESTALE && errno != ENOENT)
+            detail::fail(call);
+        return result == 0;
+    }
+
     std::unique_ptr<purgeable_cache, detail::ender<purgeable_cache_destroy>> handle_;
 };
 

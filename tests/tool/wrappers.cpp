@@ -4,6 +4,7 @@
 #include <cstdio>
 #include <cstring>
 #include <stdexcept>
+#include <string>
 #include <type_traits>
 
 #include "support/support.h"
@@ -214,6 +215,93 @@ void an_exception_from_an_objects_callback_leaks_no_hold()
     purgeable_object_type_destroy(type);
 }
 
+using namespace std::chrono_literals;
+using purgeable::lifetime;
+
+static_assert(lifetime(2s).get() == 2 * SECOND && lifetime(1.5ms).get() == 1500 * MICROSECOND);
+static_assert(lifetime(0s).get() == 1 && lifetime(-1h).get() == 1 && lifetime(0.1ns).get() == 1);
+static_assert(lifetime(std::chrono::hours::max()).get() == UINT64_MAX &&
+              lifetime::forever().get() == 0);
+static_assert(!std::is_convertible_v<int, lifetime>);
+
+void copy_to(purgeable::build build, std::string_view value)
+{
+    std::memcpy(build.reserve(value.size()), value.data(), value.size());
+}
+
+void a_lifetime_of_zero_or_less_is_over_at_once()
+{
+    purgeable::cache cache;
+    cache.put("hour", "v", 1h);
+    cache.put("replaced", "v");
+    REQUIRE(cache.replace("replaced", cache.get("replaced"), "w", 0s));
+    cache.put("zero", "v", 0s);
+    REQUIRE(cache.add("negative", "v", -1s));
+    cache.put_built("built", [](purgeable::build build) {
+        build.set_ttl(0s);
+        build.set_time(1ms);
+        copy_to(build, "v");
+    });
+    cache.set_ttl(0s);
+    cache.put("usual", "v");
+    cache.put("ever", "v", lifetime::forever(), 7);
+    REQUIRE(EVENTUALLY((cache.expire(), cache.count() == 2)));
+    REQUIRE(cache.get("hour") && cache.get("ever") && cache_statistic(cache.get(), "cost") == 7);
+}
+
+void an_update_that_loses_is_false_and_one_that_fails_throws()
+{
+    purgeable::cache cache;
+    cache.set_cost_limit(5);
+    REQUIRE(cache.add("k", "1") && !cache.add("k", "2") && !cache.add("k", "2", 1h));
+    const auto first = cache.get("k");
+    REQUIRE(throws<std::system_error>([&] { cache.replace("k", first, "2", 6); }));
+    REQUIRE(cache.replace("k", first, "2") && !cache.replace("k", first, "3"));
+    REQUIRE(cache.get("k").view() == "2" && !cache.replace("none", first, "3", 1h));
+}
+
+void get_many_gives_a_ref_for_each_key()
+{
+    purgeable::cache cache;
+    std::vector<std::string> keys;
+    for (int i = 0; i < 40; i++) {
+        keys.push_back(std::to_string(i));
+        if (i % 3)
+            cache.put(keys.back(), keys.back());
+    }
+    const auto refs = cache.get_many(keys);
+    REQUIRE(refs.size() == keys.size());
+    for (std::size_t i = 0; i < refs.size(); i++)
+        REQUIRE(i % 3 ? refs[i].view() == keys[i] : !refs[i]);
+    REQUIRE(cache.get_many({"0", "1"})[1].view() == "1" && cache.get_many({}).empty());
+}
+
+void each_ends_at_false_or_an_exception()
+{
+    purgeable::cache cache;
+    for (const char *key : {"a", "b", "c"})
+        cache.put(key, key);
+    int visits = 0;
+    cache.each([&](std::string_view key, std::string_view value) { visits += key == value; });
+    cache.each([&](std::string_view, std::string_view) { return ++visits < 5; });
+    REQUIRE(visits == 5);
+    REQUIRE(throws<std::domain_error>(
+        [&] { cache.each([](auto, auto) { throw std::domain_error("visit"); }); }));
+    cache.clear();
+    REQUIRE(statistic("locked_bytes") == 0);
+}
+
+void put_built_replaces_and_an_exception_leaves_no_value()
+{
+    purgeable::cache cache;
+    cache.put("k", "old");
+    cache.put_built("k", [](purgeable::build build) { copy_to(build, "new"); });
+    REQUIRE(cache.get("k").view() == "new");
+    REQUIRE(throws<std::domain_error>(
+        [&] { cache.put_built("k", [](purgeable::build) { throw std::domain_error("build"); }); }));
+    REQUIRE(!cache.get("k"));
+}
+
 } // namespace
 
 #define RUN(test) (test(), std::puts(#test))
@@ -229,6 +317,11 @@ try {
     RUN(limits_apply_and_a_refused_put_throws);
     RUN(a_builder_runs_once_and_its_exception_comes_out);
     RUN(a_thread_can_be_cancelled_in_a_builder_or_a_rebuild);
+    RUN(a_lifetime_of_zero_or_less_is_over_at_once);
+    RUN(an_update_that_loses_is_false_and_one_that_fails_throws);
+    RUN(get_many_gives_a_ref_for_each_key);
+    RUN(each_ends_at_false_or_an_exception);
+    RUN(put_built_replaces_and_an_exception_leaves_no_value);
     configure("background", "off");
     RUN(an_exception_from_the_eviction_callback_comes_out_and_loses_nothing);
     RUN(an_exception_from_an_objects_callback_leaks_no_hold);
