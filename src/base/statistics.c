@@ -35,8 +35,7 @@ static const struct statistic_info table[STAT_COUNT] = {
     [COUNTED(MISUSES)] = {"misuses", "Mistaken calls and bad settings"},
     [COUNTED(DECOMPRESSIONS_SAVED)] = {"decompressions_saved",
                                        "Decompressions that the cache answered"},
-    [COUNTED(DECOMPRESSION_SAVED_NS)] = {"decompression_saved_ns",
-                                         "The time that this saved, in nanoseconds"},
+    [COUNTED(DECOMPRESSION_SAVED_NS)] = {"decompression_saved_ns", "The time that this saved"},
 };
 
 static const struct statistic_info cache_table[CACHE_STAT_COUNT] = {

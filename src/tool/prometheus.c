@@ -3,7 +3,9 @@
  * samples together, no two with the same labels, and no timestamps.
  */
 #include <inttypes.h>
+#include <string.h>
 
+#include "os/clock.h"
 #include "tool/survey.h"
 #include "tool/text.h"
 
@@ -11,15 +13,20 @@ struct metric {
     char name[96];
     const char *meaning;
     bool is_counter;
+    bool is_time; /* Counted in nanoseconds, and shown in seconds, as Prometheus wants. */
     bool introduced;
 };
 
 static struct metric metric_for(const char *group, const struct statistic_info *info,
                                 bool is_counter)
 {
-    struct metric metric = {.meaning = info->meaning, .is_counter = is_counter};
-    (void)snprintf(metric.name, sizeof metric.name, "purgeable_%s%s%s", group, info->name,
-                   is_counter ? "_total" : "");
+    const char *const unit = strrchr(info->name, '_');
+    struct metric metric = {.meaning = info->meaning,
+                            .is_counter = is_counter,
+                            .is_time = unit && strcmp(unit, "_ns") == 0};
+    const int length = metric.is_time ? (int)(unit - info->name) : (int)strlen(info->name);
+    (void)snprintf(metric.name, sizeof metric.name, "purgeable_%s%.*s%s%s", group, length,
+                   info->name, metric.is_time ? "_seconds" : "", is_counter ? "_total" : "");
     return metric;
 }
 
@@ -40,7 +47,10 @@ static void print_sample(FILE *out, struct metric *metric, const struct target *
         fprintf(out, "\",serial=\"%" PRIu64 "\",cache=\"", cache->serial);
         text_print(out, cache->name, QUOTING_PROMETHEUS);
     }
-    fprintf(out, "\"} %" PRIu64 "\n", value);
+    if (metric->is_time)
+        fprintf(out, "\"} %" PRIu64 ".%09" PRIu64 "\n", value / SECOND, value % SECOND);
+    else
+        fprintf(out, "\"} %" PRIu64 "\n", value);
 }
 
 void print_prometheus(FILE *out, const struct survey *survey)

@@ -153,6 +153,7 @@ class Binding(ShimTest):
         self.eventually(lambda: stat().returncode == 0)
         self.assertRegex(stat().stdout, r"Saved +\d+\.\d+ s of decompression, in 3 hits\n")
         self.assertRegex(stat().stdout, r" decompression\n")
+        self.assertRegex(stat("--prometheus").stdout, r"_saved_seconds_total\{.*\} 0\.\d{9}\n")
         self.assertIn("decompression_saved_ns", json.dumps(json.loads(stat("--json").stdout)))
 
     def test_the_flag_takes_no_value(self):
