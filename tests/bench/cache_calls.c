@@ -14,17 +14,20 @@
  */
 static bool sizes_vary;
 
+static void put_number(purgeable_cache *cache, uint64_t number, uint64_t lifetime)
+{
+    static const char value[136] = {1};
+    const struct key key = key_of(number);
+    const size_t size = sizes_vary ? 64 + key.words[0] % 73 : 100;
+    REQUIRE(purgeable_cache_put_for(cache, &key, sizeof key, value, size, 1, lifetime) == 0);
+}
+
 /* Lifetimes go from `least` to `least + spread`. */
 static purgeable_cache *filled(size_t entries, uint64_t least, uint64_t spread)
 {
-    static const char value[136] = {1};
     purgeable_cache *const cache = purgeable_cache_create("calls");
-    for (uint64_t number = 0, random = 1; number < entries; number++) {
-        const struct key key = key_of(number);
-        const size_t size = sizes_vary ? 64 + key.words[0] % 73 : 100;
-        REQUIRE(purgeable_cache_put_for(cache, &key, sizeof key, value, size, 1,
-                                        least + random_below(&random, spread + 1)) == 0);
-    }
+    for (uint64_t number = 0, random = 1; number < entries; number++)
+        put_number(cache, number, least + random_below(&random, spread + 1));
     return cache;
 }
 
@@ -98,8 +101,13 @@ static struct comparison compare(struct contender first, struct contender second
 static void compare_hits(void *varies)
 {
     sizes_vary = *(const bool *)varies;
-    const struct contender with = {get_singly, filled(ENTRIES, HOUR, 0)};
-    const struct contender without = {get_singly, filled(ENTRIES, 0, 0)};
+    const struct contender with = {get_singly, purgeable_cache_create("with")};
+    const struct contender without = {get_singly, purgeable_cache_create("without")};
+    /* Of two equal caches, the one that is filled first is up to a tenth slower. */
+    for (uint64_t number = 0; number < ENTRIES; number++) {
+        put_number(with.cache, number, HOUR);
+        put_number(without.cache, number, 0);
+    }
     struct comparison times = compare(with, without, zipf_requests(REQUESTS, ENTRIES, 0.99, 1));
     row(sizes_vary ? "The same, Zipf 0.99, values of 64 to 136 B"
                    : "A hit with expiry against one without, 1M entries, Zipf 0.99",
