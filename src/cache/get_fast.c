@@ -97,9 +97,9 @@ static ALWAYS_INLINE struct item value_after(const struct entry *entry, const ch
                          .value_size = entry->value_size};
 }
 
-/* The pin at the thread's cursor is FREE. No deadline after `horizon` has passed. */
+/* The pin at the thread's cursor is FREE. */
 static ALWAYS_INLINE bool get_fast(purgeable_cache *cache, const void *key, size_t key_size,
-                                   purgeable_ref *ref, uint64_t hash, uint64_t horizon)
+                                   purgeable_ref *ref, uint64_t hash)
 {
     struct pin *const pin = this_reader->cursor;
     pin_look(pin, &cache->domain);
@@ -134,10 +134,7 @@ static ALWAYS_INLINE bool get_fast(purgeable_cache *cache, const void *key, size
             return look_further(cache, key, key_size, ref, hash);
         hold(cache, (struct lookup){slot, value, entry},
              value_after(entry, after_deadline, key_size), ref);
-        if (UNLIKELY(word_at(stored) <= horizon))
-            return hit_unless_expired(cache, ref, word_at(stored));
-        get_count(cache, true);
-        return true;
+        return hit_unless_expired(cache, ref, word_at(stored));
     }
     if (UNLIKELY(!same_bytes(stored, key, key_size)))
         return look_further(cache, key, key_size, ref, hash);
@@ -146,29 +143,12 @@ static ALWAYS_INLINE bool get_fast(purgeable_cache *cache, const void *key, size
     return true;
 }
 
-/* The clock is read while the bucket is on its way, where it does not hold up the next get. */
-NEVER_INLINE __attribute__((flatten)) static bool get_timed(purgeable_cache *cache, const void *key,
-                                                            size_t key_size, purgeable_ref *ref,
-                                                            uint64_t hash)
-{
-    __builtin_prefetch(index_home_of(&cache->index, hash));
-    return get_fast(cache, key, key_size, ref, hash, deadline_horizon(this_reader));
-}
-
-static ALWAYS_INLINE bool get_hashed(purgeable_cache *cache, const void *key, size_t key_size,
-                                     purgeable_ref *ref, uint64_t hash)
-{
-    return UNLIKELY(atomic_load(&cache->directory.has_had_deadlines))
-               ? get_timed(cache, key, key_size, ref, hash)
-               : get_fast(cache, key, key_size, ref, hash, NEVER);
-}
-
 NEVER_INLINE static bool get_by_any_key(purgeable_cache *cache, const void *key, size_t key_size,
                                         purgeable_ref *ref)
 {
     if (key_size >= ENTRY_EXPIRES || !pin_find(this_reader))
         return get_thoroughly(cache, key, key_size, ref);
-    return get_hashed(cache, key, key_size, ref, cache_hash(cache, key, key_size));
+    return get_fast(cache, key, key_size, ref, cache_hash(cache, key, key_size));
 }
 
 __attribute__((flatten)) bool purgeable_cache_get(purgeable_cache *cache, const void *key,
@@ -180,8 +160,8 @@ __attribute__((flatten)) bool purgeable_cache_get(purgeable_cache *cache, const 
         return get_thoroughly(cache, key, key_size, ref);
     if (UNLIKELY(!is_short(key_size)) || UNLIKELY(atomic_load(&reader->cursor->word)))
         return get_by_any_key(cache, key, key_size, ref);
-    return get_hashed(cache, key, key_size, ref,
-                      XXH3_64bits_withSeed(key, key_size, cache->stripes.seed));
+    return get_fast(cache, key, key_size, ref,
+                    XXH3_64bits_withSeed(key, key_size, cache->stripes.seed));
 }
 
 /* More cache misses than this are not in flight at once. */
@@ -230,7 +210,7 @@ static size_t get_batch(purgeable_cache *cache, size_t count, const void *const 
     size_t hits = 0;
     for (size_t i = 0; i < count; i++)
         hits += is_usual(keys[i], key_sizes[i]) && pin_find(this_reader)
-                    ? get_fast(cache, keys[i], key_sizes[i], &refs[i], hashes[i], NEVER)
+                    ? get_fast(cache, keys[i], key_sizes[i], &refs[i], hashes[i])
                     : get_thoroughly(cache, keys[i], key_sizes[i], &refs[i]);
     return hits;
 }

@@ -22,20 +22,16 @@ static inline bool deadline_has_passed(uint64_t deadline)
 /*
  * A precise reading would double the time of a hit, and the kernel has no coarse form of that
  * clock. But while the coarse wall clock shows what it did at this thread's last reading, less than
- * a tick has passed, and no suspend. Setting the wall clock only costs a reading.
- * So no deadline after the time that this returns has passed.
+ * a tick has passed, and no suspend. Setting the wall clock only costs a reading. So this gives the
+ * same answer as deadline_has_passed.
  */
-static inline uint64_t deadline_horizon(const struct reader *reader)
-{
-    return clock_read(CLOCK_REALTIME_COARSE) == reader->tick ? reader->tick_ends_by : NEVER;
-}
-
-/* The same answer as deadline_has_passed. */
 static inline bool deadline_has_passed_for(struct reader *reader, uint64_t deadline)
 {
-    if (deadline == 0 || deadline > deadline_horizon(reader))
+    if (deadline == 0)
         return false;
     const uint64_t tick = clock_read(CLOCK_REALTIME_COARSE);
+    if (__builtin_expect(tick == reader->tick && deadline > reader->tick_ends_by, 1))
+        return false;
     const uint64_t now = clock_with_suspend();
     reader->tick_ends_by = now + LONGEST_TICK;
     reader->tick = tick;

@@ -137,8 +137,6 @@ static void lower(_Atomic uint64_t *bound, uint64_t value)
 
 void directory_note_deadline(struct directory *directory, uint64_t deadline)
 {
-    if (deadline != NEVER && !atomic_load(&directory->has_had_deadlines))
-        atomic_store(&directory->has_had_deadlines, true);
     lower(&directory->next_earliest, deadline);
     lower(&directory->earliest, deadline);
 }

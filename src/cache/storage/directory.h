@@ -33,7 +33,6 @@ struct directory_chunk {
 struct directory {
     /* A table that is outgrown stays, linked from the element before the first of the next. */
     struct directory_chunk **_Atomic chunks;
-    atomic_bool has_had_deadlines; /* A hint for gets. */
 
     _Alignas(64) pthread_mutex_t lock;
     _Atomic uint32_t chunk_count;
