@@ -66,8 +66,8 @@ static void bring_back(const struct writer *writer, struct insertion *insertion)
  * Evicts until there is room for so many more entries and so much cost, and sets that aside. With
  * no more entries, the key has one, which is not to go. It may pause.
  */
-static int make_room(struct writer *writer, struct insertion *insertion, uint64_t entries,
-                     uint64_t cost)
+__attribute__((always_inline)) static inline int
+make_room(struct writer *writer, struct insertion *insertion, uint64_t entries, uint64_t cost)
 {
     struct quota *const quotas = writer->stripes->quotas;
     bool has_recalled_without_limit = false;

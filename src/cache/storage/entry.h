@@ -143,8 +143,9 @@ static inline void entry_set_deadline(struct entry *entry, uint64_t deadline)
     memcpy(entry + 1, &deadline, sizeof deadline);
 }
 
-/* Writes a DEAD entry. With no `item->value`, the value is left for the caller to fill. */
-static inline void entry_write(struct entry *entry, const struct item *item)
+/* Writes a DEAD entry. With no `item->value`, the value is left for the caller to fill.
+ * Returns where the value is. */
+static inline const void *entry_write(struct entry *entry, const struct item *item)
 {
     *entry =
         (struct entry){.key_size = (uint16_t)(item->key_size % ENTRY_EXPIRES),
@@ -166,8 +167,10 @@ static inline void entry_write(struct entry *entry, const struct item *item)
     if (item->key_size > 0)
         memcpy(key, item->key, item->key_size);
     key += item->key_size;
+    char *const value = key + padding_to(key, 8);
     if (item->value)
-        memcpy(key + padding_to(key, 8), item->value, item->value_size);
+        memcpy(value, item->value, item->value_size);
+    return value;
 }
 
 /* Relaxed: a slot publishes a new entry, and to readers a later change is only a heuristic. */

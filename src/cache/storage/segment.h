@@ -217,11 +217,12 @@ static inline uint32_t location_standing(struct location at)
 }
 
 /* Writes a DEAD entry at the tail, where there is room. */
-static inline struct location segment_append(struct segment *segment, const struct item *item)
+__attribute__((always_inline)) static inline struct location segment_append(struct segment *segment,
+                                                                            const struct item *item)
 {
     const struct location at = {segment, segment_entry(segment, segment->tail)};
-    entry_write(at.entry, item);
-    const struct item stored = entry_item(at.entry);
+    struct item stored = *item;
+    stored.value = entry_write(at.entry, item);
     segment->tail += location_footprint(at, &stored);
     return at;
 }
