@@ -3,7 +3,8 @@
 #include "cache/eviction/evict.h"
 #include "cache/storage/deadline.h"
 
-#define LAP_PERIOD (500 * MILLISECOND)
+/* Between two of the thread's laps. Other caches have their turn then, however long a lap takes. */
+#define LAP_REST (400 * MILLISECOND)
 /* Under pressure, a lap that has freed little is followed by a rest so many times as long. */
 #define REST_PER_LAP 10
 /* What is left in a segment is moved out once this share of it has expired. */
@@ -74,10 +75,8 @@ static bool is_lap_due(const struct directory *directory, const struct expiry_la
     const uint64_t earliest = is_pressed && lap->left_holes ? 0 : directory_earliest(directory);
     if (earliest == NEVER)
         return false;
-    const uint64_t rest = !is_pressed        ? LAP_PERIOD
-                          : lap->freed < MIB ? (REST_PER_LAP + 1) * lap->spent
-                                             : 0;
-    return max_u64(earliest, lap->began_at + rest) <= clock_with_suspend();
+    const uint64_t rest = !is_pressed ? LAP_REST : lap->freed < MIB ? REST_PER_LAP * lap->spent : 0;
+    return max_u64(earliest, lap->ended_at + rest) <= clock_with_suspend();
 }
 
 static uint64_t freed_so_far(const struct writer *writer, const struct sweep *sweep)
@@ -109,25 +108,25 @@ uint64_t expiry_go_on(struct writer *writer, struct expiry_lap *lap, struct expi
     const bool is_pressed = terms->deadline == NEVER;
     struct sweep sweep = {.holes_share = is_pressed ? HOLES_SHARE_WHEN_PRESSED : HOLES_SHARE};
     writer->is_no_use = true;
-    /* What has expired behind a lap that was under way needs another. */
+    /* Under pressure, what has expired behind a lap that was under way needs another at once. */
     for (bool has_begun = false; !has_begun && !terms->is_unfinished;) {
         has_begun = lap->number == 0;
         if (has_begun && !is_lap_due(directory, lap, is_pressed))
             break;
         sweep.now = clock_with_suspend();
         if (has_begun) {
-            *lap = (struct expiry_lap){.began_at = sweep.now};
+            *lap = (struct expiry_lap){0};
             directory_begin_deadlines(directory);
         }
         const uint64_t start = clock_now(), before = freed_so_far(writer, &sweep);
         terms->is_unfinished = !walk(writer, lap, terms, &sweep);
-        if (!terms->is_unfinished)
-            directory_end_deadlines(directory);
         lap->left_holes |= sweep.left_holes;
         lap->spent += clock_now() - start;
         lap->freed += saturating_sub(freed_so_far(writer, &sweep), before);
-        /* Only a whole lap that found little is reason to rest. */
-        lap->spent = has_begun || !is_pressed ? lap->spent : 0;
+        if (!terms->is_unfinished) {
+            directory_end_deadlines(directory);
+            lap->ended_at = has_begun || !is_pressed ? clock_with_suspend() : 0;
+        }
     }
     writer_end(writer);
     return freed_so_far(writer, &sweep);

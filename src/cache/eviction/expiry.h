@@ -12,7 +12,7 @@
 struct expiry_lap {
     uint32_t number; /* The last one that is done, or 0 between laps. */
     bool left_holes; /* That would be worth closing under pressure. */
-    uint64_t began_at, spent, freed;
+    uint64_t ended_at, spent, freed;
 };
 
 /* For each function, the writer holds no stripe, before or after. */

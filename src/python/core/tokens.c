@@ -92,8 +92,8 @@ int tokens_add(struct tokens *tokens, PyObject *object, uint64_t *number)
     tokens->added +=
         1 + (PyBytes_CheckExact(object) ? (size_t)PyBytes_GET_SIZE(object) / TOKEN_BYTES : 0);
     PyObject_GC_Track(token);
-    PyObject *const self = &token->ob_base, *const name =
-                                                PyLong_FromUnsignedLongLong(token->number);
+    PyObject *const self = &token->ob_base;
+    PyObject *const name = PyLong_FromUnsignedLongLong(token->number);
     PyObject *const present = name ? PyDict_SetDefault(tokens->by_object, self, self) : NULL;
     const int status = present == self && PyDict_SetItem(tokens->objects, name, self) < 0
                            ? -1
