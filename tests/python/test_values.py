@@ -24,6 +24,10 @@ class LoadsBadly(Exception):
         super().__init__(first)
 
 
+class Circle:
+    pass
+
+
 class LoadsAsInteger(str):
     def __reduce__(self):
         return int, (str(self),)
@@ -92,6 +96,12 @@ class Values(Case):
             gc.collect()
             """)
 
+    def test_a_circular_one_does_not_hold_on_to_the_view_in_it(self):
+        circle = Circle()
+        with memoryview(bytearray(9)) as circle.view:
+            circle.itself = circle
+            self.assertEqual(round_trip(circle).itself.view, bytes(9))
+
 
 class Arrays(Case):
     def test_they_come_back_read_only_with_no_copy(self):
@@ -111,7 +121,8 @@ class Arrays(Case):
             self.assertTrue(numpy.array_equal(round_trip(value), value))
 
     def test_memoryviews_keep_their_shape(self):
-        for value in (memoryview(bytearray(MIB)), memoryview(b""), memoryview(b"abcdef")[::2],
+        for value in (memoryview(bytearray(MIB)), memoryview(b""), memoryview(array.array("d")),
+                      memoryview(b"abcdef")[::2],
                       memoryview(bytes(range(24))).cast("i", (2, 3))):
             copy = round_trip(value)
             self.assertEqual((copy, copy.shape, copy.readonly), (value, value.shape, True))

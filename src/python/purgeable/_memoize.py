@@ -81,8 +81,8 @@ def _wrap(function: Callable[..., Any], maxsize: int | None, ttl: "float | timed
     functools.update_wrapper(wrapper, function)
     wrapper.cache_info = cache_info
     wrapper.cache_clear = cache_clear
-    wrapper.cache_parameters = lambda: {"maxsize": maxsize, "typed": typed,
-                                        **({} if ttl is None else {"ttl": ttl})}
+    lifetime: dict[str, Any] = {} if ttl is None else {"ttl": ttl}
+    wrapper.cache_parameters = lambda: {"maxsize": maxsize, "typed": typed, **lifetime}
     return wrapper
 
 

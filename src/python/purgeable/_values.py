@@ -1,6 +1,7 @@
 """Pickling, for the values that the C part does not write itself. Buffers go beside the pickle."""
 import io
 import pickle
+import struct
 import sys
 import traceback
 import weakref
@@ -12,8 +13,9 @@ class Unstorable(TypeError, pickle.PicklingError):
 
 
 def _view_of(buffer: Any, code: str, shape: list[int]) -> memoryview:
-    view = memoryview(buffer)
-    return view if code == "B" and len(shape) == 1 else view.cast(code, shape)
+    if shape == [0]:
+        return memoryview(bytes(struct.calcsize(code))).cast(code)[:0]
+    return memoryview(buffer).cast(code, shape)
 
 
 def _array_of(buffer: Any, dtype: Any, shape: tuple[int, ...]) -> Any:
@@ -30,11 +32,13 @@ class _Pickler(pickle.Pickler):
     untried: list[type]
 
     def reducer_override(self, value: Any) -> Any:
-        if type(value) not in _known_to_load:
-            self.untried.append(type(value))
         if type(value) is memoryview:
             whole = value if value.c_contiguous else value.tobytes()
-            return _view_of, (pickle.PickleBuffer(whole), value.format, list(value.shape or ()))
+            layout = value.format, list(value.shape or ())
+            _view_of(memoryview(whole).cast("B") if value.nbytes else b"", *layout)
+            return _view_of, (pickle.PickleBuffer(whole), *layout)
+        if type(value) not in _known_to_load:
+            self.untried.append(type(value))
         # numpy itself would copy these into the pickle, and out again at each hit.
         numpy = sys.modules.get("numpy")
         if (numpy and type(value) is numpy.ndarray and value.nbytes and not value.dtype.hasobject
@@ -50,11 +54,12 @@ def _pickle(value: object) -> tuple[Any, ...]:
     pickler = _Pickler(file, 5, buffer_callback=buffers.append)
     pickler.untried = []
     pickler.dump(memoryview(value) if isinstance(value, pickle.PickleBuffer) else value)
-    parts = (file.getvalue(), *[buffer.raw() for buffer in buffers])
+    parts: tuple[Any, ...] = (file.getvalue(), *[buffer.raw() for buffer in buffers])
     if pickler.untried:
-        loads(*parts)
-        # Whether a view loads depends on its format.
-        _known_to_load.update(kind for kind in pickler.untried if kind is not memoryview)
+        # What is loaded may linger as garbage, and must not export from the caller's views.
+        loads(parts[0], *[bytes(part) if isinstance(part.obj, memoryview) else part
+                          for part in parts[1:]])
+        _known_to_load.update(pickler.untried)
     return parts
 
 
