@@ -5,18 +5,21 @@
 
 #include "os/numbers.h"
 
-/* One mapping of this size is kept, to spare most recordings their page faults. */
-#define USUAL_SIZE MIB
+#define UNIT (16 * KIB)
+/* One mapping of up to this size is kept, to spare most recordings their page faults. */
+#define LARGEST_SPARE MIB
 
-static uint8_t *_Atomic spare;
+/* It begins with a record of itself. */
+static struct scratch *_Atomic spare;
 
 bool scratch_grow(struct scratch *scratch, size_t size)
 {
-    if (!scratch->bytes && (scratch->bytes = atomic_exchange(&spare, NULL)))
-        scratch->size = USUAL_SIZE;
+    const struct scratch *const kept = scratch->bytes ? NULL : atomic_exchange(&spare, NULL);
+    if (kept)
+        *scratch = *kept;
     if (scratch->bytes && size <= scratch->size)
         return true;
-    size = round_up(max_u64(size, 1), USUAL_SIZE);
+    size = round_up(max_u64(size, scratch->size + scratch->size / 4 + 1), UNIT);
     void *const bytes = scratch->bytes ? mremap(scratch->bytes, scratch->size, size, MREMAP_MAYMOVE)
                                        : mmap(NULL, size, PROT_READ | PROT_WRITE,
                                               MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
@@ -27,9 +30,11 @@ bool scratch_grow(struct scratch *scratch, size_t size)
 
 void scratch_free(struct scratch *scratch)
 {
-    uint8_t *none = NULL;
-    if (scratch->bytes && (scratch->size != USUAL_SIZE ||
-                           !atomic_compare_exchange_strong(&spare, &none, scratch->bytes)))
+    if (!scratch->bytes)
+        return;
+    struct scratch *none = NULL, *const record = (void *)scratch->bytes;
+    *record = *scratch;
+    if (scratch->size > LARGEST_SPARE || !atomic_compare_exchange_strong(&spare, &none, record))
         (void)munmap(scratch->bytes, scratch->size);
     *scratch = (struct scratch){0};
 }

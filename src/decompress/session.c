@@ -144,7 +144,7 @@ static uint64_t next_key(const struct session *session, const struct call *call)
         return key_for(XXH3_64bits(&session->origin, sizeof session->origin), call, KEY_BYTES);
     const struct step *const step = transcript_step(transcript_of(session), session->position);
     return key_for(session->key + session->position + 1, call,
-                   max_u64(step ? step->answer.consumed : 0, KEY_BYTES));
+                   (step ? step_common_input(step, call, KEY_BYTES / 2) : 0) + KEY_BYTES);
 }
 
 /* Returns the step that answers the call, or else has the decoder take over. */

@@ -27,6 +27,16 @@ bool step_answers(const struct step *step, const struct call *call)
             memcmp(step_input(step), call->input, step->answer.consumed) == 0);
 }
 
+size_t step_common_input(const struct step *step, const struct call *call, size_t run)
+{
+    const size_t most = min_u64(step->answer.consumed, call->question.input_size);
+    size_t common = 0;
+    while (common + run <= most &&
+           memcmp(step_input(step) + common, call->input + common, run) == 0)
+        common += run;
+    return common;
+}
+
 void step_give_output(const struct step *step, const struct call *call)
 {
     (void)append(call->output, step_input(step) + step->answer.consumed, step->answer.produced);

@@ -51,6 +51,9 @@ void step_write(void *place, const struct call *call, const struct answer *answe
 /* Compares every byte that the step consumed. */
 bool step_answers(const struct step *step, const struct call *call);
 
+/* How many of those the call's input begins with, in whole runs of `run` bytes. */
+size_t step_common_input(const struct step *step, const struct call *call, size_t run);
+
 void step_give_output(const struct step *step, const struct call *call);
 
 /* The decoder's time for the steps before `position`, in proportion to their size. */

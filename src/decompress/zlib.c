@@ -180,23 +180,56 @@ static void step_aside_for_reader(const struct copy *copy, z_stream *stream)
     }
 }
 
+/* What zlib has asked for its window, and what it is to get. */
+static THREAD_LOCAL struct {
+    uInt count, size;
+    void *block;
+} window;
+
+static void *hand_over_window(void *opaque, uInt count, uInt size)
+{
+    (void)opaque;
+    window.count = count;
+    window.size = size;
+    return window.block;
+}
+
+/* The decoder has seen nothing, so it can be given a dictionary in raw mode, and be reset again. */
+static void offer_window(const struct copy *copy, z_stream *stream, int bits, void *block)
+{
+    const z_stream before = *stream;
+    window.count = 0;
+    window.block = block;
+    if (REAL(copy, inflateReset2)(stream, bits < 0 ? bits : -(bits % 16)) == Z_OK) {
+        stream->zalloc = hand_over_window;
+        (void)REAL(copy, inflateSetDictionary)(stream, (const Bytef *)"", 1);
+        stream->zalloc = before.zalloc;
+    }
+    (void)REAL(copy, inflateReset2)(stream, bits);
+    restore(stream, &before);
+    stream->msg = before.msg;
+}
+
 /*
  * zlib would have allocated its window by now, and there may be no memory when it has to catch up.
- * The decoder has seen nothing, so it can be made to, by way of a dictionary, and be reset again.
+ * The program's allocator may leave by longjmp, so it is called while everything is in order.
  */
 static void make_window(struct context *context, z_stream *stream)
 {
     const struct copy *const copy = context->copy;
-    const int bits = (int)context->session.origin.parameter;
+    int bits = (int)context->session.origin.parameter;
+    bits += bits % 16 == 0 && context->has_largest_window ? MAX_WBITS : 0;
     if (context->has_window || bits % 16 == 0 || !REAL(copy, inflateReset2))
         return;
-    const z_stream before = *stream;
-    context->has_window =
-        REAL(copy, inflateReset2)(stream, bits < 0 ? bits : -(bits % 16)) == Z_OK &&
-        REAL(copy, inflateSetDictionary)(stream, (const Bytef *)"", 1) == Z_OK;
-    (void)REAL(copy, inflateReset2)(stream, bits);
-    restore(stream, &before);
-    stream->msg = before.msg;
+    context->has_window = true;
+    offer_window(copy, stream, bits, NULL);
+    if (window.count == 0)
+        return;
+    context_put_back(context);
+    void *const block = stream->zalloc(stream->opaque, window.count, window.size);
+    (void)context_take(stream->state);
+    if (block)
+        offer_window(copy, stream, bits, block);
 }
 
 static int step(struct context *context, z_stream *stream, const struct call *call)

@@ -76,6 +76,13 @@ SCENARIO(input_past_the_stream_need_not_be_readable)
     struct libdeflate_decompressor *const d = subject.libdeflate_alloc_decompressor();
     REQUIRE_HITS(REQUIRE(subject.uncompress(out, &(uLong){BLOCK}, in, 2 * BLOCK) == Z_OK));
     REQUIRE_HITS(REQUIRE(!subject.libdeflate_zlib_decompress(d, in, 2 * BLOCK, out, BLOCK, NULL)));
+
+    /* This one begins as a longer one that is stored. */
+    REQUIRE(block.packed.size > 64 * KIB);
+    REQUIRE(mprotect(in + 64 * KIB, BLOCK, PROT_NONE) == 0);
+    memset(in + 2 * KIB, 0xff, 62 * KIB);
+    REQUIRE(subject.uncompress(out, &(uLong){BLOCK}, in, 2 * BLOCK) ==
+            reference.uncompress(out, &(uLong){BLOCK}, in, 2 * BLOCK));
 }
 
 SCENARIO(decoding_in_place_is_left_alone)

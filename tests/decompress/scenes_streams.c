@@ -244,12 +244,12 @@ SCENARIO(memory_runs_out)
     }
 }
 
-SCENARIO(window_is_allocated_when_zlib_would)
+static void check_window(const struct block block, int bits)
 {
-    const struct block block = cached_block(0);
     static struct arena arena;
+    arena.used = 0;
     z_stream stream = {.zalloc = from_arena, .zfree = free_nothing, .opaque = &arena};
-    begin(&stream, &block, 15);
+    begin(&stream, &block, bits);
     const uint64_t before = hits(), without_window = arena.used;
     for (int round = 0; round < 4; round++) {
         advance(&stream, &block, BLOCK / 2, SIZE_MAX);
@@ -259,6 +259,48 @@ SCENARIO(window_is_allocated_when_zlib_would)
         stream.next_in = block.packed.data;
     }
     REQUIRE(hits() == before + 3);
+}
+
+SCENARIO(window_is_allocated_when_zlib_would)
+{
+    const struct block block = cached_block(0);
+    for (int round = 0; round < 8; round++) {
+        read_in_pieces(&block, 32, SIZE_MAX);
+        read_in_pieces(&block, 47, SIZE_MAX);
+    }
+    check_window(block, 15);
+    check_window(block, 32);
+}
+
+SCENARIO(stream_is_reset_after_its_allocator_has_jumped)
+{
+    const struct block block = cached_block(0);
+    static struct arena arena;
+    static jmp_buf failure;
+    static z_stream stream = {.zalloc = from_arena, .zfree = free_nothing, .opaque = &arena};
+    begin(&stream, &block, 15);
+    arena.on_failure = &failure;
+    if (setjmp(failure) == 0) {
+        advance(&stream, &block, BLOCK, SIZE_MAX);
+        REQUIRE(!"no window was allocated");
+    }
+    arena.on_failure = NULL;
+    REQUIRE(subject.inflateReset(&stream) == Z_OK && subject.inflateMark(&stream) == -65536);
+    stream.next_in = block.packed.data;
+    advance(&stream, &block, BLOCK, SIZE_MAX);
+}
+
+SCENARIO(open_recordings_take_few_addresses)
+{
+    (void)cached_block(0);
+    const struct block block = make_block(FORMAT_ZLIB, BLOCK, 1);
+    static z_stream streams[1000];
+    const uint64_t before = status_field("VmSize") * KIB;
+    for (size_t i = 0; i < COUNT_OF(streams); i++) {
+        begin(&streams[i], &block, 15);
+        advance(&streams[i], &block, 1, SIZE_MAX);
+    }
+    REQUIRE(status_field("VmSize") * KIB < before + 200 * MIB);
 }
 
 static void *read_with_cancellation_pending(void *block)
@@ -294,8 +336,8 @@ static void read_in_handler(int number)
 SCENARIO(signal_handler_never_comes_to_malloc)
 {
     signalled = make_block(FORMAT_ZLIB, BLOCK, 0);
-    /* NOLINTNEXTLINE(bugprone-signal-handler,cert-sig30-c): this is what is tested. */
-    REQUIRE(signal(SIGUSR1, read_in_handler) != SIG_ERR);
+    const struct sigaction action = {.sa_handler = read_in_handler};
+    REQUIRE(sigaction(SIGUSR1, &action, NULL) == 0);
     const struct mallinfo2 before = mallinfo2();
     for (int round = 0; round < 20; round++)
         REQUIRE(raise(SIGUSR1) == 0);
