@@ -109,9 +109,9 @@ PURGEABLE_API int purgeable_cache_each(purgeable_cache *cache,
 /* Expiry */
 
 /*
- * Gives every later put, add and build a lifetime, from when it is stored. Here and below, 0 is for
- * ever. Time spent suspended counts. An entry that has expired is never found, and the library's
- * thread removes it within about two seconds.
+ * Gives every later put, add and build a lifetime, from the call or from the builder's return. Here
+ * and below, 0 is for ever. Time spent suspended counts. An entry that has expired is never found,
+ * and the library's thread removes it within about two seconds, unless a fork shares its pages.
  */
 PURGEABLE_API void purgeable_cache_set_ttl(purgeable_cache *cache, uint64_t nanoseconds);
 

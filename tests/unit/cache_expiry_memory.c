@@ -1,4 +1,8 @@
 /* The memory of what has expired comes back by itself, and before any other. */
+#include <signal.h>
+#include <sys/time.h>
+
+#include "cache/cache.h"
 #include "unit/cache_helpers.h"
 #include "unit/clocks.h"
 
@@ -55,16 +59,41 @@ Test(cache_expiry_memory, thread_comes_back_for_each_later_deadline)
     }
 }
 
-static void wait_for_the_thread(void *cache)
+/* The thread comes to the mixed cache in the lap that empties the other, or in the next. */
+static void wait_for_the_thread(void *mixed)
+{
+    purgeable_cache *const later = purgeable_cache_create("later");
+    for (unsigned lap = 0; lap < 2; lap++) {
+        put_range_for(later, 0, 1, 8, HOUR);
+        suspend_for(HOUR);
+        REQUIRE(EVENTUALLY(purgeable_cache_count(later) == 0));
+    }
+    REQUIRE(purgeable_cache_count(mixed) == 20000);
+    REQUIRE(count_present(mixed, 0, 20000, 1, 400) == 10000);
+    purgeable_cache_expire(mixed);
+    REQUIRE(purgeable_cache_count(mixed) == 10000);
+}
+
+Test(cache_expiry_memory, thread_copies_nothing_live_that_a_fork_shares)
+{
+    purgeable_cache *const cache = mixed_cache(20000, 2, 400);
+    cr_assert_eq(status_of_child(wait_for_the_thread, cache), 0);
+    suspend_for(HOUR);
+    cr_assert(EVENTUALLY(purgeable_cache_count(cache) == 10000), "it is shared no longer");
+}
+
+static void wait_for_all_to_go(void *cache)
 {
     REQUIRE(has_pattern(cache, 0, 8, 0));
     suspend_for(HOUR);
-    REQUIRE(EVENTUALLY(purgeable_cache_count(cache) == 500));
+    REQUIRE(EVENTUALLY(purgeable_cache_count(cache) == 0));
 }
 
 Test(cache_expiry_memory, child_of_a_fork_gets_it_back_too)
 {
-    cr_assert_eq(status_of_child(wait_for_the_thread, mixed_cache(1000, 2, 8)), 0);
+    purgeable_cache *const cache = purgeable_cache_create("inherited");
+    put_range_for(cache, 0, 20000, 8, HOUR);
+    cr_assert_eq(status_of_child(wait_for_all_to_go, cache), 0);
 }
 
 /* The live things are older and colder, so the policy alone would take them first. */
@@ -111,6 +140,46 @@ Test(cache_expiry_memory, threshold_takes_it_first_with_the_thread_too, .init = 
     skip_if_sanitized();
     configure("background", "on");
     check_that_it_goes_first(fill_past_a_threshold);
+}
+
+static struct latch *stuck_latch;
+
+static void come_unstuck(int number)
+{
+    (void)number;
+    latch_unlock(stuck_latch);
+}
+
+/* All its entries have expired, and are in the first of two stripes, which is locked. */
+static purgeable_cache *stuck_cache(void)
+{
+    purgeable_cache *const cache = purgeable_cache_create("stuck");
+    put_range_for(cache, 0, 20000, 400, HOUR);
+    add_stripe(cache);
+    suspend_for(HOUR);
+    stuck_latch = &cache->stripes.first.storage.latch;
+    latch_lock(stuck_latch);
+    return cache;
+}
+
+Test(cache_expiry_memory, pressure_waits_for_a_writer_that_was_preempted, .init = leave_alone)
+{
+    purgeable_region *const region = unlocked_region(4 * MIB, 1);
+    (void)stuck_cache();
+    cr_assert_eq(sigaction(SIGALRM, &(struct sigaction){.sa_handler = come_unstuck}, NULL), 0);
+    cr_assert_eq(setitimer(ITIMER_REAL, &(struct itimerval){.it_value.tv_usec = 5000}, NULL), 0);
+    cr_assert_geq(purgeable_reclaim(2 * MIB), 2 * MIB);
+    cr_assert_not(purgeable_region_is_discarded(region));
+}
+
+Test(cache_expiry_memory, pressure_gives_up_on_one_that_has_stopped, .init = leave_alone)
+{
+    purgeable_region *const region = unlocked_region(4 * MIB, 1);
+    const purgeable_cache *const cache = stuck_cache();
+    cr_assert_geq(purgeable_reclaim(2 * MIB), 2 * MIB);
+    cr_assert(purgeable_region_is_discarded(region));
+    cr_assert_eq(cache->history.lap.given_up_on, 1);
+    latch_unlock(stuck_latch);
 }
 
 Test(cache_expiry_memory, pressure_closes_holes_that_were_too_small_before, .init = leave_alone)

@@ -10,9 +10,11 @@
 
 /* The reclaimer's walk round a cache's segments. It is under the reclaim lock. */
 struct expiry_lap {
-    uint32_t number; /* The last one that is done, or 0 between laps. */
-    bool left_holes; /* That would be worth closing under pressure. */
-    uint64_t ended_at, spent, freed;
+    uint32_t number;      /* The last one that is done, or 0 between laps. */
+    bool left_holes;      /* That would be worth closing under pressure. */
+    uint64_t given_up_on; /* Stuck stripes, a bit each. */
+    uint64_t ended_at, freed;
+    uint64_t spent; /* Processor time. */
 };
 
 /* For each function, the writer holds no stripe, before or after. */

@@ -98,7 +98,8 @@ struct segment {
     bool in_limbo;
     struct survivors survivors;
 
-    uint64_t earliest; /* No live entry has a deadline before this. */
+    uint64_t earliest;     /* No live entry has a deadline before this. */
+    uint64_t spared_until; /* The thread leaves expired entries in it, since it is shared. */
     uint32_t expired_bytes;
 
     struct slab *slab;
