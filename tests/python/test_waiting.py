@@ -10,6 +10,7 @@ from purgeable import _flights
 INTERRUPTED = """
     import _thread, signal, threading
     from purgeable import _flights
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # A background job ignores it.
     started = threading.Event()
 
     @purgeable.memoize
