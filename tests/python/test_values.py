@@ -33,6 +33,15 @@ class LoadsAsInteger(str):
         return int, (str(self),)
 
 
+class SortsItsArray:
+    def __init__(self, numbers):
+        numbers.sort()
+        self.numbers = numbers
+
+    def __reduce__(self):
+        return SortsItsArray, (self.numbers,)
+
+
 def round_trip(value):
     cache = purgeable.Cache()
     cache[0] = value
@@ -77,6 +86,12 @@ class Values(Case):
             self.assertEqual(function.cache_info().currsize, 0)
         self.assertTrue(issubclass(purgeable.Unstorable, TypeError))
         self.assertTrue(issubclass(purgeable.Unstorable, pickle.PickleError))
+
+    def test_one_that_writes_to_its_buffer_as_it_loads_is_refused_and_unchanged(self):
+        value = SortsItsArray(numpy.arange(3))
+        value.numbers[0] = 9
+        self.assertRaisesRegex(purgeable.Unstorable, "read-only", round_trip, value)
+        self.assertEqual(list(value.numbers), [9, 1, 2])
 
     def test_one_that_fails_to_load_later_fails_once(self):
         cache = purgeable.Cache()

@@ -56,9 +56,8 @@ def _pickle(value: object) -> tuple[Any, ...]:
     pickler.dump(memoryview(value) if isinstance(value, pickle.PickleBuffer) else value)
     parts: tuple[Any, ...] = (file.getvalue(), *[buffer.raw() for buffer in buffers])
     if pickler.untried:
-        # What is loaded may linger as garbage, and must not export from the caller's views.
-        loads(parts[0], *[bytes(part) if isinstance(part.obj, memoryview) else part
-                          for part in parts[1:]])
+        # From copies: a hit's buffers are read-only too, and what is loaded may linger as garbage.
+        loads(*map(bytes, parts))
         _known_to_load.update(pickler.untried)
     return parts
 
