@@ -219,8 +219,13 @@ static void make_window(struct context *context, z_stream *stream)
     const struct copy *const copy = context->copy;
     int bits = (int)context->session.origin.parameter;
     bits += bits % 16 == 0 && context->has_largest_window ? MAX_WBITS : 0;
-    if (context->has_window || bits % 16 == 0 || !REAL(copy, inflateReset2))
+    if (context->has_window)
         return;
+    /* Only the decoder can tell the size. */
+    if (bits % 16 == 0 || !REAL(copy, inflateReset2)) {
+        catch_up(context, stream);
+        return;
+    }
     context->has_window = true;
     offer_window(copy, stream, bits, NULL);
     if (window.count == 0)

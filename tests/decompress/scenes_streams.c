@@ -272,6 +272,26 @@ SCENARIO(window_is_allocated_when_zlib_would)
     check_window(block, 32);
 }
 
+/* The size is left to the header, and the first call does not have that. */
+SCENARIO(window_of_unknown_size_is_allocated_too)
+{
+    const struct block block = cached_block(0);
+    static struct arena arena;
+    for (int round = 0; round < 20; round++) {
+        arena.used = 0;
+        z_stream stream = {.zalloc = from_arena, .zfree = free_nothing, .opaque = &arena};
+        begin(&stream, &block, 32);
+        const size_t without_window = arena.used;
+        stream.next_out = &(Bytef){0};
+        stream.avail_in = stream.avail_out = 0;
+        REQUIRE(subject.inflate(&stream, Z_NO_FLUSH) == Z_BUF_ERROR);
+        advance(&stream, &block, BLOCK / 2, SIZE_MAX);
+        REQUIRE(arena.used >= without_window + 32 * KIB);
+        advance(&stream, &block, BLOCK, SIZE_MAX);
+        REQUIRE(subject.inflateEnd(&stream) == Z_OK);
+    }
+}
+
 SCENARIO(stream_is_reset_after_its_allocator_has_jumped)
 {
     const struct block block = cached_block(0);
