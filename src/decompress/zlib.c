@@ -219,13 +219,8 @@ static void make_window(struct context *context, z_stream *stream)
     const struct copy *const copy = context->copy;
     int bits = (int)context->session.origin.parameter;
     bits += bits % 16 == 0 && context->has_largest_window ? MAX_WBITS : 0;
-    if (context->has_window)
+    if (context->has_window || bits % 16 == 0 || !REAL(copy, inflateReset2))
         return;
-    /* Only the decoder can tell the size. */
-    if (bits % 16 == 0 || !REAL(copy, inflateReset2)) {
-        catch_up(context, stream);
-        return;
-    }
     context->has_window = true;
     offer_window(copy, stream, bits, NULL);
     if (window.count == 0)
@@ -242,7 +237,7 @@ static int step(struct context *context, z_stream *stream, const struct call *ca
     const struct answer answer =
         session_call(&context->session, &(struct decoder){run_step, context->copy, stream}, call);
     if (context->session.state == SESSION_REPLAYING && answer.outcome == OUTCOME_MORE &&
-        answer.produced > 0)
+        (answer.produced > 0 || call->question.function == INDEX_inflateSetDictionary))
         make_window(context, stream);
     context_put_back(context);
     return call->question.function == INDEX_inflate ? apply(stream, &answer) : (int)answer.result;
@@ -258,6 +253,14 @@ static int on_inflate(const struct copy *copy, z_stream *stream, int flush)
     if (!stream->next_out || (!stream->next_in && stream->avail_in > 0) ||
         (session->state == SESSION_FRESH && (stream->total_in > 0 || stream->total_out > 0)))
         catch_up(context, stream);
+    /* The header's first byte tells the window's size. make_window knows only the largest. */
+    if (session->state == SESSION_FRESH && session->origin.parameter % 16 == 0) {
+        context->has_largest_window =
+            stream->avail_in > 0 &&
+            (*stream->next_in == GZIP_MAGIC || *stream->next_in >> 4 == MAX_WBITS - 8);
+        if (!context->has_largest_window)
+            catch_up(context, stream);
+    }
     /* Callers that flush do call it after the end, and that is not worth decoding it all for. */
     const struct answer *const ending = session_ending(session);
     if (ending) {
@@ -269,11 +272,6 @@ static int on_inflate(const struct copy *copy, z_stream *stream, int flush)
         context_put_back(context);
         return REAL(copy, inflate)(stream, flush);
     }
-    /* A zlib header has the window's size in its first byte. */
-    if (stream->total_in == 0 && stream->avail_in > 0 && session->origin.parameter % 16 == 0 &&
-        session->position == 0)
-        context->has_largest_window =
-            *stream->next_in == GZIP_MAGIC || *stream->next_in >> 4 == MAX_WBITS - 8;
     /* With no wrapping there is no check, and the field holds whatever was there. */
     const uint64_t check = session->origin.parameter < 0 ? 0 : stream->adler;
     return step(context, stream,

@@ -272,6 +272,15 @@ SCENARIO(window_is_allocated_when_zlib_would)
     check_window(block, 32);
 }
 
+static void begin_with_no_input(z_stream *stream, const struct block *block, int bits)
+{
+    static Bytef output;
+    begin(stream, block, bits);
+    stream->next_out = &output;
+    stream->avail_in = stream->avail_out = 0;
+    REQUIRE(subject.inflate(stream, Z_NO_FLUSH) == Z_BUF_ERROR);
+}
+
 /* The size is left to the header, and the first call does not have that. */
 SCENARIO(window_of_unknown_size_is_allocated_too)
 {
@@ -280,11 +289,8 @@ SCENARIO(window_of_unknown_size_is_allocated_too)
     for (int round = 0; round < 20; round++) {
         arena.used = 0;
         z_stream stream = {.zalloc = from_arena, .zfree = free_nothing, .opaque = &arena};
-        begin(&stream, &block, 32);
+        begin_with_no_input(&stream, &block, 32);
         const size_t without_window = arena.used;
-        stream.next_out = &(Bytef){0};
-        stream.avail_in = stream.avail_out = 0;
-        REQUIRE(subject.inflate(&stream, Z_NO_FLUSH) == Z_BUF_ERROR);
         advance(&stream, &block, BLOCK / 2, SIZE_MAX);
         REQUIRE(arena.used >= without_window + 32 * KIB);
         advance(&stream, &block, BLOCK, SIZE_MAX);
@@ -292,13 +298,21 @@ SCENARIO(window_of_unknown_size_is_allocated_too)
     }
 }
 
-SCENARIO(stream_is_reset_after_its_allocator_has_jumped)
+static void jump_and_reset(const struct block block, int bits,
+                           void (*start)(z_stream *, const struct block *, int))
 {
-    const struct block block = cached_block(0);
     static struct arena arena;
     static jmp_buf failure;
-    static z_stream stream = {.zalloc = from_arena, .zfree = free_nothing, .opaque = &arena};
-    begin(&stream, &block, 15);
+    static z_stream stream;
+    stream = (z_stream){.zalloc = from_arena, .zfree = free_nothing, .opaque = &arena};
+    for (int round = 0; round < 20; round++) {
+        arena.used = 0;
+        start(&stream, &block, bits);
+        advance(&stream, &block, BLOCK, SIZE_MAX);
+        REQUIRE(subject.inflateEnd(&stream) == Z_OK);
+    }
+    arena.used = 0;
+    start(&stream, &block, bits);
     arena.on_failure = &failure;
     if (setjmp(failure) == 0) {
         advance(&stream, &block, BLOCK, SIZE_MAX);
@@ -308,6 +322,13 @@ SCENARIO(stream_is_reset_after_its_allocator_has_jumped)
     REQUIRE(subject.inflateReset(&stream) == Z_OK && subject.inflateMark(&stream) == -65536);
     stream.next_in = block.packed.data;
     advance(&stream, &block, BLOCK, SIZE_MAX);
+}
+
+SCENARIO(stream_is_reset_after_its_allocator_has_jumped)
+{
+    const struct block block = cached_block(0);
+    jump_and_reset(block, 15, begin);
+    jump_and_reset(block, 32, begin_with_no_input);
 }
 
 SCENARIO(open_recordings_take_few_addresses)
