@@ -93,6 +93,9 @@ struct context *context_take_shared(const void *address)
             context->is_shared = true;
             return context;
         }
+        /* No reader has it. If it is still taken, that is by a call that never returned. */
+        if (atomic_load(&shared_count) == 0)
+            break;
         back_off(attempt);
     }
     return context_take(address);

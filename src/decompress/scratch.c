@@ -1,6 +1,7 @@
 #include "decompress/scratch.h"
 
 #include <stdatomic.h>
+#include <string.h>
 #include <sys/mman.h>
 
 #include "os/numbers.h"
@@ -12,6 +13,27 @@
 /* It begins with a record of itself. */
 static struct scratch *_Atomic spare;
 
+static void *map(size_t size)
+{
+    return mmap(NULL, size, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
+}
+
+/* ThreadSanitizer does not see mremap, and would take an address that is reused for a race. */
+static void *enlarge(const struct scratch *scratch, size_t size)
+{
+#ifdef __has_feature
+#if __has_feature(thread_sanitizer)
+    void *const bytes = map(size);
+    if (bytes != MAP_FAILED) {
+        memcpy(bytes, scratch->bytes, scratch->size);
+        (void)munmap(scratch->bytes, scratch->size);
+    }
+    return bytes;
+#endif
+#endif
+    return mremap(scratch->bytes, scratch->size, size, MREMAP_MAYMOVE);
+}
+
 bool scratch_grow(struct scratch *scratch, size_t size)
 {
     const struct scratch *const kept = scratch->bytes ? NULL : atomic_exchange(&spare, NULL);
@@ -20,9 +42,7 @@ bool scratch_grow(struct scratch *scratch, size_t size)
     if (scratch->bytes && size <= scratch->size)
         return true;
     size = round_up(max_u64(size, scratch->size + scratch->size / 4 + 1), UNIT);
-    void *const bytes = scratch->bytes ? mremap(scratch->bytes, scratch->size, size, MREMAP_MAYMOVE)
-                                       : mmap(NULL, size, PROT_READ | PROT_WRITE,
-                                              MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
+    void *const bytes = scratch->bytes ? enlarge(scratch, size) : map(size);
     if (bytes != MAP_FAILED)
         *scratch = (struct scratch){bytes, size};
     return bytes != MAP_FAILED;

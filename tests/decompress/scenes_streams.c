@@ -331,6 +331,33 @@ SCENARIO(stream_is_reset_after_its_allocator_has_jumped)
     jump_and_reset(block, 32, begin_with_no_input);
 }
 
+/* The first call is a hit, and the second is not, so it is zlib that asks for the window. */
+SCENARIO(allocator_jumps_from_a_call_that_departs)
+{
+    const struct block block = cached_block(0);
+    static struct arena arena;
+    static jmp_buf failure;
+    static z_stream stream = {.zalloc = from_arena, .zfree = free_nothing, .opaque = &arena};
+    for (int round = 0;; round++) {
+        arena.used = 0;
+        begin(&stream, &block, 15);
+        stream.next_out = arena.bytes + sizeof arena.bytes - 1;
+        stream.avail_out = 1;
+        stream.avail_in = block.packed.size;
+        REQUIRE(subject.inflate(&stream, Z_BLOCK) == Z_OK && stream.total_out == 0);
+        if (round == 19)
+            break;
+        advance(&stream, &block, BLOCK, SIZE_MAX);
+        REQUIRE(subject.inflateEnd(&stream) == Z_OK);
+    }
+    arena.on_failure = &failure;
+    if (setjmp(failure) == 0) {
+        advance(&stream, &block, BLOCK, 1000);
+        REQUIRE(!"no window was allocated");
+    }
+    REQUIRE(subject.inflateReset(&stream) == Z_OK && subject.inflateMark(&stream) == -65536);
+}
+
 SCENARIO(open_recordings_take_few_addresses)
 {
     (void)cached_block(0);
