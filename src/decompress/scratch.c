@@ -5,6 +5,7 @@
 #include <sys/mman.h>
 
 #include "os/numbers.h"
+#include "os/sync.h"
 
 #define UNIT (16 * KIB)
 /* One mapping of up to this size is kept, to spare most recordings their page faults. */
@@ -21,17 +22,16 @@ static void *map(size_t size)
 /* ThreadSanitizer does not see mremap, and would take an address that is reused for a race. */
 static void *enlarge(const struct scratch *scratch, size_t size)
 {
-#ifdef __has_feature
-#if __has_feature(thread_sanitizer)
+#ifdef UNDER_THREAD_SANITIZER
     void *const bytes = map(size);
     if (bytes != MAP_FAILED) {
         memcpy(bytes, scratch->bytes, scratch->size);
         (void)munmap(scratch->bytes, scratch->size);
     }
     return bytes;
-#endif
-#endif
+#else
     return mremap(scratch->bytes, scratch->size, size, MREMAP_MAYMOVE);
+#endif
 }
 
 bool scratch_grow(struct scratch *scratch, size_t size)
