@@ -50,7 +50,8 @@ enum flag {
 };
 
 #define UNSET_DATA_TYPE INT_MIN
-#define GZIP_MAGIC 0x1f
+#define GZIP_MAGIC 0x1f8b
+#define ZLIB_HEADER_DIVISOR 31
 
 /* inflateInit's own calls may find a record of an earlier stream that was never ended. */
 static THREAD_LOCAL const z_stream *initialising;
@@ -212,7 +213,8 @@ static void offer_window(const struct copy *copy, z_stream *stream, int bits, vo
 
 /*
  * zlib would have allocated its window by now, and there may be no memory when it has to catch up.
- * The program's allocator may leave by longjmp, so it is called while everything is in order.
+ * The program's allocator may leave by longjmp, so it is called while everything is in order, and
+ * never in a catch-up that other threads wait for.
  */
 static void make_window(struct context *context, z_stream *stream)
 {
@@ -230,6 +232,8 @@ static void make_window(struct context *context, z_stream *stream)
     (void)context_take(stream->state);
     if (block)
         offer_window(copy, stream, bits, block);
+    else
+        catch_up(context, stream);
 }
 
 static int step(struct context *context, z_stream *stream, const struct call *call)
@@ -243,6 +247,19 @@ static int step(struct context *context, z_stream *stream, const struct call *ca
     return call->question.function == INDEX_inflate ? apply(stream, &answer) : (int)answer.result;
 }
 
+/* Whether this call is sure to settle on the largest window, which is all that make_window knows.
+ */
+static bool chooses_largest_window(const z_stream *stream, int64_t bits)
+{
+    if (stream->avail_in < 2)
+        return false;
+    const unsigned header = (unsigned)stream->next_in[0] << 8 | stream->next_in[1];
+    if (header == GZIP_MAGIC)
+        return bits == 16 || bits == 32;
+    return (bits == 0 || bits == 32) && stream->next_in[0] == ((MAX_WBITS - 8) << 4 | Z_DEFLATED) &&
+           header % ZLIB_HEADER_DIVISOR == 0;
+}
+
 static int on_inflate(const struct copy *copy, z_stream *stream, int flush)
 {
     struct context *const context =
@@ -253,11 +270,8 @@ static int on_inflate(const struct copy *copy, z_stream *stream, int flush)
     if (!stream->next_out || (!stream->next_in && stream->avail_in > 0) ||
         (session->state == SESSION_FRESH && (stream->total_in > 0 || stream->total_out > 0)))
         catch_up(context, stream);
-    /* The header's first byte tells the window's size. make_window knows only the largest. */
     if (session->state == SESSION_FRESH && session->origin.parameter % 16 == 0) {
-        context->has_largest_window =
-            stream->avail_in > 0 &&
-            (*stream->next_in == GZIP_MAGIC || *stream->next_in >> 4 == MAX_WBITS - 8);
+        context->has_largest_window = chooses_largest_window(stream, session->origin.parameter);
         if (!context->has_largest_window)
             catch_up(context, stream);
     }
@@ -351,7 +365,7 @@ static int on_inflateReset(const struct copy *copy, z_stream *stream)
     if (bits % 16 != 0 || context->session.state == SESSION_FRESH)
         return begin_again(context, bits, REAL(copy, inflateReset)(stream));
     /* The size of the window was left to the first stream's header, and a reset keeps it. */
-    if (context->has_largest_window && stream->total_out > 0 && REAL(copy, inflateReset2))
+    if (context->has_largest_window && REAL(copy, inflateReset2))
         return begin_again(context, bits + MAX_WBITS,
                            REAL(copy, inflateReset2)(stream, (int)bits + MAX_WBITS));
     catch_up(context, stream);

@@ -139,6 +139,39 @@ SCENARIO(reset_keeps_the_window_that_a_header_chose)
     }
 }
 
+/* A header that is cut short, or bad, chooses no window, whatever the caller does to the totals. */
+static int after_a_false_start(const struct codecs *codecs, struct bytes start, struct bytes next)
+{
+    z_stream stream;
+    open_stream(codecs, &stream, 0);
+    REQUIRE(inflate_whole(codecs, &stream, start, ours) < Z_OK);
+    stream.total_out = 5;
+    REQUIRE(codecs->inflateReset(&stream) == Z_OK);
+    stream.next_in = next.data;
+    stream.avail_in = next.size;
+    int result;
+    do {
+        stream.next_out = ours;
+        stream.avail_out = 1000;
+    } while ((result = codecs->inflate(&stream, Z_NO_FLUSH)) == Z_OK);
+    REQUIRE(codecs->inflateEnd(&stream) == Z_OK);
+    return result;
+}
+
+SCENARIO(reset_after_half_a_header_leaves_the_window_open)
+{
+    const struct block narrow = make_block(FORMAT_ZLIB, BLOCK, 1);
+    memcpy(narrow.packed.data, (uint8_t[]){0x18, 0x19}, 2);
+    const struct bytes starts[] = {{(uint8_t[]){0x78}, 1},
+                                   {(uint8_t[]){0x78, 0x00}, 2},
+                                   {(uint8_t[]){0x77, 0x09}, 2},
+                                   {(uint8_t[]){0x1f, 0x8b}, 2}};
+    for (size_t i = 0; i < COUNT_OF(starts); i++) {
+        REQUIRE(after_a_false_start(&reference, starts[i], narrow.packed) == Z_DATA_ERROR);
+        REQUIRE(after_a_false_start(&subject, starts[i], narrow.packed) == Z_DATA_ERROR);
+    }
+}
+
 static void stop_at(struct bytes in, bool asks)
 {
     z_stream stream;

@@ -127,6 +127,34 @@ SCENARIO(streams_are_dropped_with_their_arena)
     REQUIRE(statistic("locked_bytes") < 12 * BLOCK);
 }
 
+static void *refuse_or_jump(void *opaque, uInt count, uInt size)
+{
+    return ((struct arena *)opaque)->on_failure ? from_arena(opaque, count, size) : NULL;
+}
+
+/* Asking for the window again in a reader's catch-up would leave other readers waiting for good. */
+SCENARIO(refused_window_fails_the_stream_and_is_not_asked_for_later)
+{
+    const struct block block = cached_block(0);
+    static struct arena arena;
+    static jmp_buf failure;
+    static z_stream stream = {.zalloc = from_arena, .zfree = free_nothing, .opaque = &arena};
+    static uint8_t output[16 * KIB];
+    begin(&stream, &block, 15);
+    stream.zalloc = refuse_or_jump;
+    stream.avail_in = block.packed.size;
+    stream.next_out = output;
+    stream.avail_out = sizeof output;
+    REQUIRE(subject.inflate(&stream, Z_NO_FLUSH) == Z_OK);
+    arena.on_failure = &failure;
+    if (setjmp(failure) != 0)
+        REQUIRE(!"the allocator is left alone");
+    (void)subject.inflateMark(&stream);
+    REQUIRE(subject.inflate(&stream, Z_NO_FLUSH) == Z_MEM_ERROR);
+    REQUIRE(subject.inflateEnd(&stream) == Z_OK);
+    REQUIRE_HITS(read_block(&block));
+}
+
 SCENARIO(copy_takes_the_place_of_a_dropped_stream)
 {
     const struct block dropped = cached_block(0), block = make_block(FORMAT_ZLIB, BLOCK, 1);
