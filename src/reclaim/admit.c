@@ -30,12 +30,17 @@ static void look_before_allocating(size_t bytes, size_t incoming, bool overdue)
     (void)look_and_relieve(view, incoming <= view->readings.system.limit ? incoming : 0, now);
 }
 
+/* Busy writers defer more all the time, so the wait also ends once what it found has had its turn.
+ */
 void reclaim_wait_for_deferred(uint64_t tolerated, uint64_t patience)
 {
     const int saved = errno;
     const uint64_t deadline = clock_now() + patience;
+    const uint64_t settled = source_settled(), owed = source_pending();
     threads_wake_messenger();
     for (unsigned attempt = 0; relief_deferred() > tolerated && clock_now() < deadline; attempt++) {
+        if (source_settled() - settled >= owed && objects_pending() <= tolerated)
+            break;
         if (!callbacks_are_done() && (!threads_have_messenger() || threads_is_messenger()))
             break;
         if (attempt > 0)

@@ -14,6 +14,7 @@ static const struct reclaim_source *_Atomic sources[SOURCE_LIMIT + 1];
 static void (*observer)(bool any); /* Under the lock. */
 
 static _Alignas(64) _Atomic uint64_t pending;
+static _Atomic uint64_t settled;
 
 /* Where the source is, or else the first empty place. */
 static size_t place_of(const struct reclaim_source *source)
@@ -83,6 +84,13 @@ struct offer_plan source_plan_offer(const struct offer_terms *terms, struct pati
 void source_add_pending(uint64_t bytes)
 {
     atomic_fetch_add(&pending, bytes);
+    if ((int64_t)bytes < 0)
+        atomic_fetch_sub(&settled, bytes);
+}
+
+uint64_t source_settled(void)
+{
+    return atomic_load(&settled);
 }
 
 uint64_t source_pending(void)

@@ -106,6 +106,9 @@ uint64_t source_holds(void);
 void source_add_pending(uint64_t bytes);
 uint64_t source_pending(void);
 
+/* All the bytes that have ceased to be pending. It wraps. */
+uint64_t source_settled(void);
+
 /* Has every source settle. */
 void source_settle(void);
 
