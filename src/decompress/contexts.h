@@ -8,11 +8,21 @@
 
 #include "decompress/session.h"
 
+enum window_state {
+    WINDOW_NONE,
+    WINDOW_ASKED_FOR, /* The program's allocator has not returned. */
+    WINDOW_SETTLED
+};
+
 struct context {
     const struct copy *copy;
     struct session session;
     bool is_shared;
-    bool has_window, has_largest_window; /* zlib's. */
+
+    /* zlib's. */
+    bool has_largest_window;
+    enum window_state window;
+    uint64_t birth; /* How many streams had been initialised before it. */
 };
 
 /* Gives a new context a place, and has it taken; or NULL. Its birth must have been noted. */

@@ -54,7 +54,11 @@ enum flag {
 #define ZLIB_HEADER_DIVISOR 31
 
 /* inflateInit's own calls may find a record of an earlier stream that was never ended. */
-static THREAD_LOCAL const z_stream *initialising;
+static THREAD_LOCAL struct {
+    const z_stream *stream; /* It stays if the allocator leaves by longjmp. */
+    uint64_t births;
+} initialising;
+static _Atomic uint64_t births;
 
 static enum outcome outcome_of(int result)
 {
@@ -63,7 +67,6 @@ static enum outcome outcome_of(int result)
     return result >= Z_OK || result == Z_BUF_ERROR ? OUTCOME_MORE : OUTCOME_FAILED;
 }
 
-/* Other threads may be reading the rest. */
 static void restore(z_stream *stream, const z_stream *before)
 {
     stream->next_in = before->next_in;
@@ -144,6 +147,10 @@ static const void *state_of(const struct copy *copy, z_stream *stream)
 static struct context *take(const struct copy *copy, z_stream *stream)
 {
     struct context *const context = context_take(state_of(copy, stream));
+    if (context && stream == initialising.stream && context->birth < initialising.births) {
+        context_put_back(context);
+        return NULL;
+    }
     if (!context || context->copy == copy)
         return context;
     catch_up(context, stream);
@@ -171,14 +178,41 @@ static void leave_for_good(const struct copy *copy, z_stream *stream)
     }
 }
 
-/* For one that only reads the stream, as several threads may at once. */
+static void *refuse(void *opaque, uInt count, uInt size)
+{
+    (void)opaque, (void)count, (void)size;
+    return NULL;
+}
+
+/*
+ * Other threads may be reading the stream's fields, so the decoder works on a copy of them. From
+ * 1.2.9 on, zlib accepts only the stream that its state's first member points to.
+ */
+static void catch_up_out_of_sight(struct context *context, z_stream *stream)
+{
+    z_stream stand_in = *stream;
+    z_stream **const owner = (z_stream **)stream->state;
+    const bool is_owned = *owner == stream;
+    if (context->window == WINDOW_ASKED_FOR)
+        stand_in.zalloc = refuse;
+    if (is_owned)
+        *owner = &stand_in;
+    catch_up(context, state_of(context->copy, &stand_in) ? &stand_in : stream);
+    if (is_owned)
+        *owner = stream;
+}
+
+/* For a call that only reads the stream, as several threads may at once. */
 static void step_aside_for_reader(const struct copy *copy, z_stream *stream)
 {
-    struct context *const context = context_take_shared(state_of(copy, stream));
-    if (context) {
+    struct context *const context = stream ? context_take_shared(stream->state) : NULL;
+    if (!context)
+        return;
+    if (state_of(copy, stream) && context->session.state == SESSION_REPLAYING)
+        catch_up_out_of_sight(context, stream);
+    else if (state_of(copy, stream))
         catch_up(context, stream);
-        context_put_back(context);
-    }
+    context_put_back(context);
 }
 
 /* What zlib has asked for its window, and what it is to get. */
@@ -221,27 +255,38 @@ static void make_window(struct context *context, z_stream *stream)
     const struct copy *const copy = context->copy;
     int bits = (int)context->session.origin.parameter;
     bits += bits % 16 == 0 && context->has_largest_window ? MAX_WBITS : 0;
-    if (context->has_window || bits % 16 == 0 || !REAL(copy, inflateReset2))
+    if (context->window == WINDOW_SETTLED || bits % 16 == 0 || !REAL(copy, inflateReset2))
         return;
-    context->has_window = true;
     offer_window(copy, stream, bits, NULL);
+    context->window = window.count > 0 ? WINDOW_ASKED_FOR : WINDOW_SETTLED;
     if (window.count == 0)
         return;
     context_put_back(context);
     void *const block = stream->zalloc(stream->opaque, window.count, window.size);
     (void)context_take(stream->state);
+    context->window = WINDOW_SETTLED;
     if (block)
         offer_window(copy, stream, bits, block);
     else
         catch_up(context, stream);
 }
 
+/* The call that ends a stream fills the window only if there is no trailer to read. */
+static bool needs_window(const struct context *context, const struct call *call,
+                         const struct answer *answer)
+{
+    if (call->question.function == INDEX_inflateSetDictionary)
+        return answer->outcome == OUTCOME_MORE;
+    const bool ends_raw = answer->outcome == OUTCOME_END && context->session.origin.parameter < 0 &&
+                          call->question.mode != Z_FINISH;
+    return answer->produced > 0 && (answer->outcome == OUTCOME_MORE || ends_raw);
+}
+
 static int step(struct context *context, z_stream *stream, const struct call *call)
 {
     const struct answer answer =
         session_call(&context->session, &(struct decoder){run_step, context->copy, stream}, call);
-    if (context->session.state == SESSION_REPLAYING && answer.outcome == OUTCOME_MORE &&
-        (answer.produced > 0 || call->question.function == INDEX_inflateSetDictionary))
+    if (context->session.state == SESSION_REPLAYING && needs_window(context, call, &answer))
         make_window(context, stream);
     context_put_back(context);
     return call->question.function == INDEX_inflate ? apply(stream, &answer) : (int)answer.result;
@@ -307,16 +352,24 @@ static int on_inflateSetDictionary(const struct copy *copy, z_stream *stream, co
         &(struct call){{.input_size = size, .function = INDEX_inflateSetDictionary}, bytes, NULL});
 }
 
+static void begin_initialising(const z_stream *stream)
+{
+    initialising.stream = stream;
+    initialising.births = atomic_load(&births);
+}
+
 static int adopt(const struct copy *copy, const z_stream *stream, int bits, int result)
 {
-    initialising = NULL;
+    initialising.stream = NULL;
     if (result != Z_OK)
         return result;
     context_note_birth(stream->state);
     struct context *const context =
         atomic_load(&copy->is_bound) && !session_is_nested() ? context_add(stream->state) : NULL;
     if (context) {
-        *context = (struct context){.copy = copy, .session = session_begin(copy, bits)};
+        *context = (struct context){.copy = copy,
+                                    .session = session_begin(copy, bits),
+                                    .birth = atomic_fetch_add(&births, 1)};
         context_put_back(context);
     }
     return result;
@@ -324,14 +377,14 @@ static int adopt(const struct copy *copy, const z_stream *stream, int bits, int 
 
 static int on_inflateInit_(const struct copy *copy, z_stream *stream, const char *version, int size)
 {
-    initialising = stream;
+    begin_initialising(stream);
     return adopt(copy, stream, MAX_WBITS, REAL(copy, inflateInit_)(stream, version, size));
 }
 
 static int on_inflateInit2_(const struct copy *copy, z_stream *stream, int bits,
                             const char *version, int size)
 {
-    initialising = stream;
+    begin_initialising(stream);
     return adopt(copy, stream, bits, REAL(copy, inflateInit2_)(stream, bits, version, size));
 }
 
@@ -358,7 +411,7 @@ static int begin_again(struct context *context, int64_t bits, int result)
 
 static int on_inflateReset(const struct copy *copy, z_stream *stream)
 {
-    struct context *const context = stream == initialising ? NULL : take(copy, stream);
+    struct context *const context = take(copy, stream);
     if (!context)
         return REAL(copy, inflateReset)(stream);
     const int64_t bits = context->session.origin.parameter;
@@ -375,17 +428,18 @@ static int on_inflateReset(const struct copy *copy, z_stream *stream)
 
 static int on_inflateReset2(const struct copy *copy, z_stream *stream, int bits)
 {
-    struct context *const context = stream == initialising ? NULL : take(copy, stream);
+    struct context *const context = take(copy, stream);
     const int result = REAL(copy, inflateReset2)(stream, bits);
-    if (context && result == Z_OK)
-        context->has_window = context->has_largest_window = false;
+    if (context && result == Z_OK) {
+        context->window = WINDOW_NONE;
+        context->has_largest_window = false;
+    }
     return context ? begin_again(context, bits, result) : result;
 }
 
 static int on_inflateResetKeep(const struct copy *copy, z_stream *stream)
 {
-    if (stream != initialising)
-        leave_for_good(copy, stream);
+    leave_for_good(copy, stream);
     return REAL(copy, inflateResetKeep)(stream);
 }
 

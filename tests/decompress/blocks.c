@@ -62,3 +62,18 @@ struct block cached_block(uint64_t seed)
     REQUIRE(hits() > before);
     return block;
 }
+
+void *from_arena(void *opaque, uInt count, uInt size)
+{
+    struct arena *const arena = opaque;
+    if (arena->on_failure)
+        longjmp(*arena->on_failure, 1);
+    arena->used += round_up((uint64_t)count * size, 16);
+    return arena->bytes + arena->used - round_up((uint64_t)count * size, 16);
+}
+
+void free_nothing(void *opaque, void *block)
+{
+    (void)opaque;
+    (void)block;
+}

@@ -2,6 +2,8 @@
 #ifndef DECOMPRESS_BLOCKS_H
 #define DECOMPRESS_BLOCKS_H
 
+#include <setjmp.h>
+
 #include "decompress/codecs.h"
 #include "preload/programs/scenario.h"
 
@@ -37,5 +39,15 @@ void read_block(const struct block *block);
         }                                                                                          \
         REQUIRE(hits() == before + 1);                                                             \
     } while (0)
+
+/* An allocator for zlib. It jumps instead, if it has been given somewhere to. */
+struct arena {
+    _Alignas(16) uint8_t bytes[64 * KIB];
+    size_t used;
+    jmp_buf *on_failure;
+};
+
+void *from_arena(void *opaque, uInt count, uInt size);
+void free_nothing(void *opaque, void *block);
 
 #endif
