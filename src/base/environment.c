@@ -56,8 +56,10 @@ static void load_setting(const char *variable, bool about_log)
         const char *const text = value_of(variable, name);
         if (!text)
             continue;
-        if (about_log == (setting == SETTING_LOG || setting == SETTING_LOG_FILE))
-            (void)environment_apply(setting, name, text);
+        char warning[SETTING_WARNING_BYTES];
+        if (about_log == (setting == SETTING_LOG || setting == SETTING_LOG_FILE) &&
+            environment_apply(setting, name, text) && setting_is_out_of_reach(setting, warning))
+            log_line(LOG_WARN, "%s: %s", name, warning);
         return;
     }
     if (!about_log)

@@ -1,6 +1,7 @@
 #include "base/settings.h"
 
 #include <fcntl.h>
+#include <inttypes.h>
 #include <limits.h>
 #include <stdio.h>
 #include <string.h>
@@ -10,6 +11,8 @@
 #include "base/parse.h"
 #include "os/clock.h"
 #include "os/numbers.h"
+
+#define LEAST_RSS MIB
 
 #define TAKES(form) (1U << FORM_##form)
 #define SWITCH .accepted = "on or off", .forms = TAKES(ON) | TAKES(OFF)
@@ -277,6 +280,19 @@ int setting_format(enum setting setting, char *buffer, size_t size)
     const int length = snprintf(buffer, size, "%s", log_path);
     pthread_mutex_unlock(&path_lock);
     return length;
+}
+
+bool setting_is_out_of_reach(enum setting setting, char warning[SETTING_WARNING_BYTES])
+{
+    const struct value value = setting_value(setting);
+    if (value.form != FORM_SIZE || value.number >= LEAST_RSS)
+        return false;
+    (void)snprintf(
+        warning, SETTING_WARNING_BYTES,
+        "no process can meet a size of %" PRIu64 " bytes, so all that can be freed will be; "
+        "a size in MiB ends in M%s",
+        value.number, setting == SETTING_RSS_THRESHOLD ? ", and no threshold is \"off\"" : "");
+    return true;
 }
 
 void setting_variable(enum setting setting, char *buffer, size_t size)

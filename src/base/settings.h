@@ -83,6 +83,11 @@ bool setting_store(enum setting setting, const char *text);
 /* Writes the current value as text, and returns as snprintf does. */
 int setting_format(enum setting setting, char *buffer, size_t size);
 
+#define SETTING_WARNING_BYTES 160
+
+/* Whether the current value is a size that no process could meet. If so, writes a warning. */
+bool setting_is_out_of_reach(enum setting setting, char warning[SETTING_WARNING_BYTES]);
+
 /* Writes the name of the setting's environment variable. */
 void setting_variable(enum setting setting, char *buffer, size_t size);
 

@@ -28,7 +28,8 @@ static const struct statistic_info table[STAT_COUNT] = {
     [COUNTED(DISCARDS)] = {"discards", "Times that a region lost its content"},
     [COUNTED(DISCARDED_BYTES)] = {"discarded_bytes", "Purgeable memory dropped so far"},
     [COUNTED(KERNEL_DISCARDS)] = {"kernel_discards", "Offers found to have lost a page"},
-    [COUNTED(HEAP_PURGED_BYTES)] = {"heap_purged_bytes", "Freed pages that reclaim returned"},
+    [COUNTED(HEAP_PURGED_BYTES)] = {"heap_purged_bytes",
+                                    "Freed pages that were kept and have gone back"},
     [COUNTED(TAKE_BACKS)] = {"take_backs", "Offers taken back whole"},
     [COUNTED(REBUILDS)] = {"rebuilds", "Regions rebuilt"},
     [COUNTED(FAILED_LOCKS)] = {"failed_locks", "Locks that found the content gone"},
@@ -36,6 +37,7 @@ static const struct statistic_info table[STAT_COUNT] = {
     [COUNTED(DECOMPRESSIONS_SAVED)] = {"decompressions_saved",
                                        "Decompressions that the cache answered"},
     [COUNTED(DECOMPRESSION_SAVED_NS)] = {"decompression_saved_ns", "The time that this saved"},
+    [COUNTED(HEAP_REUSED_BYTES)] = {"heap_reused_bytes", "Kept pages that large blocks used again"},
 };
 
 static const struct statistic_info cache_table[CACHE_STAT_COUNT] = {

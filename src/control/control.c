@@ -103,6 +103,8 @@ static void measure_counters(uint64_t values[STAT_COUNT])
     values[STAT_BACKGROUND_THREAD] = threads_are_watching();
     for (enum counter counter = 0; counter < COUNTER_COUNT; counter++)
         values[STAT_FIRST_COUNTER + counter] = counter_read(counter);
+    values[STAT_FIRST_COUNTER + COUNTER_HEAP_PURGED_BYTES] += heap_returned();
+    values[STAT_FIRST_COUNTER + COUNTER_HEAP_REUSED_BYTES] += heap_reused();
 }
 
 void control_measure(uint64_t values[STAT_COUNT])

@@ -14,6 +14,7 @@
 #include "os/clock.h"
 #include "os/numbers.h"
 #include "reclaim/reclaim.h"
+#include "reclaim/release.h"
 #include "reclaim/source.h"
 #include "reclaim/thread.h"
 #include "region/lookup.h"
@@ -177,7 +178,7 @@ bool purgeable_shim_trim(void)
     struct heap_usage usage;
     (void)mallctl("thread.tcache.flush", NULL, NULL, NULL, 0);
     (void)heap_measure(&usage);
-    const size_t spans = span_purge();
+    const size_t spans = release_freed_spans();
     heap_purge(true);
     library_depth--;
     errno = saved;

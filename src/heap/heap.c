@@ -115,6 +115,21 @@ void heap_purge(bool insist)
     pthread_mutex_unlock(&lock);
 }
 
+uint64_t heap_purge_some(uint64_t bytes)
+{
+    return keeper ? keeper->purge_some(bytes) : 0;
+}
+
+uint64_t heap_returned(void)
+{
+    return keeper ? atomic_load(keeper->returned) : 0;
+}
+
+uint64_t heap_reused(void)
+{
+    return keeper ? atomic_load(keeper->reused) : 0;
+}
+
 void heap_offer(void)
 {
     if (keeper)

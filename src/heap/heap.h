@@ -43,6 +43,14 @@ uint64_t heap_pooled(void);
  */
 void heap_purge(bool insist);
 
+/* Drops about so many bytes of freed pages, and returns how many. Only the shim can: others drop 0.
+ */
+uint64_t heap_purge_some(uint64_t bytes);
+
+/* The kept bytes that the shim has ever returned, and those that its large blocks have reused. */
+uint64_t heap_returned(void);
+uint64_t heap_reused(void);
+
 /* Offers every freed page to the kernel now. */
 void heap_offer(void);
 

@@ -32,6 +32,12 @@ struct heap_keeper {
     /* Drops every freed page. */
     void (*purge)(void);
 
+    /* Drops about so many bytes of them, and returns how many. It may leave an arena's holes. */
+    uint64_t (*purge_some)(uint64_t bytes);
+
+    /* The kept bytes that have ever gone back, and those that large blocks have used again. */
+    const _Atomic uint64_t *returned, *reused;
+
     /* Offers every freed page to the kernel. */
     void (*offer)(void);
 

@@ -1,8 +1,8 @@
 #include "keeper/arenas.h"
 
 #include "heap/mallctl.h"
+#include "keeper/books.h"
 #include "keeper/kernel.h"
-#include "keeper/offers.h"
 #include "keeper/pool.h"
 #include "os/clock.h"
 #include "os/numbers.h"
@@ -116,9 +116,11 @@ static bool on_decommit(extent_hooks_t *self, void *address, size_t size, size_t
         return default_hooks->decommit(default_hooks, address, size, offset, length, index);
     bool (*const drop)(extent_hooks_t *, void *, size_t, size_t, size_t, unsigned) =
         overcommits ? default_hooks->purge_forced : default_hooks->decommit;
-    if (!donate((char *)address + offset, length) &&
-        drop(default_hooks, address, size, offset, length, index))
-        return true;
+    if (!donate((char *)address + offset, length)) {
+        if (drop(default_hooks, address, size, offset, length, index))
+            return true;
+        atomic_fetch_add(&keeper_returned, length);
+    }
     atomic_fetch_sub(&arenas[index].committed, (int64_t)length);
     return false;
 }

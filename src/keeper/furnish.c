@@ -1,7 +1,7 @@
 #include "keeper/furnish.h"
 
+#include "keeper/books.h"
 #include "keeper/kernel.h"
-#include "keeper/offers.h"
 #include "keeper/pieces.h"
 #include "os/numbers.h"
 
@@ -159,6 +159,7 @@ void furnish(char *start, struct order *order)
     (void)pieces_isolate(start, order->fill_to);
     range = pieces_isolate(start, order->size);
     order->reused = bytes_with_pages(range.first, (uintptr_t)from, (uintptr_t)to);
+    atomic_fetch_add(&keeper_reused, order->reused);
     for (size_t i = range.first; i < range.end; i++) {
         struct piece *const piece = &pieces[i];
         const bool is_spare = piece->start >= to && order->fill_to > 0;

@@ -6,11 +6,11 @@
 #include "heap/span.h"
 #include "keeper/allowance.h"
 #include "keeper/backend.h"
+#include "keeper/books.h"
 #include "keeper/crowd.h"
 #include "keeper/gate.h"
 #include "keeper/large.h"
 #include "keeper/meter.h"
-#include "keeper/offers.h"
 #include "keeper/pool.h"
 #include "os/clock.h"
 #include "os/numbers.h"
@@ -205,6 +205,27 @@ void keeper_purge(void)
     leave();
 }
 
+/* jemalloc can only purge a whole arena, so its long runs go by way of the pool. */
+static uint64_t purge_some(uint64_t bytes)
+{
+    if (!keeper_is_managing() || !enter(true))
+        return 0;
+    const enum destination destination =
+        purgeable_shim_terms().calls == CALLS_ANY ? TO_POOL : TO_KERNEL;
+    const uint64_t before = atomic_load(&keeper_returned);
+    uint64_t given = pool_shed(bytes);
+    for (struct arena *arena; given < bytes && (arena = arenas_total().richest);) {
+        (void)arena_purge(arena, destination);
+        const uint64_t dropped = atomic_load(&keeper_returned) - before;
+        const uint64_t all = dropped + pool_shed(saturating_sub(bytes, dropped));
+        if (all == given)
+            break;
+        given = all;
+    }
+    leave();
+    return given;
+}
+
 static bool estimate(struct heap_usage *usage)
 {
     const struct arena_totals totals = arenas_total();
@@ -312,6 +333,9 @@ const struct heap_keeper purgeable_preload_keeper = {.start = keeper_start,
                                                      .pooled = pool_kept,
                                                      .estimate = estimate,
                                                      .purge = keeper_purge,
+                                                     .purge_some = purge_some,
+                                                     .returned = &keeper_returned,
+                                                     .reused = &keeper_reused,
                                                      .offer = offer,
                                                      .decay = decay,
                                                      .patience = &keeper_patience,

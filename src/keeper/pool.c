@@ -3,9 +3,9 @@
 #include <sys/mman.h>
 #include <unistd.h>
 
+#include "keeper/books.h"
 #include "keeper/furnish.h"
 #include "keeper/kernel.h"
-#include "keeper/offers.h"
 #include "keeper/pieces.h"
 #include "os/clock.h"
 #include "os/numbers.h"
@@ -373,6 +373,7 @@ static uint64_t shed_and_leave(uint64_t bytes)
             pieces_unmap(index);
         shed += part;
     }
+    atomic_fetch_add(&keeper_returned, shed);
     leave();
     return shed;
 }
@@ -388,6 +389,13 @@ uint64_t pool_shed(uint64_t bytes)
 uint64_t pool_try_shed(uint64_t bytes)
 {
     return bytes > 0 && pool_kept() > 0 && try_enter() ? shed_and_leave(bytes) : 0;
+}
+
+static void drop(size_t index)
+{
+    if (piece_has_pages(&pieces[index]))
+        atomic_fetch_add(&keeper_returned, pieces[index].size);
+    pieces_unmap(index);
 }
 
 static bool is_due(const struct piece *piece, uint64_t offer_until, uint64_t drop_until)
@@ -412,7 +420,7 @@ static bool sweep_once(char **cursor, uint64_t offer_until, uint64_t drop_until)
         pieces[index].content = CONTENT_OFFERED;
         patience_note_offer(&keeper_patience, size);
     } else {
-        pieces_unmap(index);
+        drop(index);
     }
     *cursor = start + size;
     return true;
@@ -435,7 +443,7 @@ static bool forget_kept(void)
         if (pieces[i].hidden)
             pieces_remove(i);
         else if (pieces[i].kept)
-            pieces_unmap(i);
+            drop(i);
     }
     return piece_count < before;
 }

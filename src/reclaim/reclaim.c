@@ -82,7 +82,7 @@ size_t reclaim_now(size_t bytes)
     if (bytes == 0)
         return 0;
     const int saved = reclaim_lock();
-    size_t freed = release_freed_pages(true);
+    size_t freed = bytes == UNLIMITED ? release_freed_pages(true) : release_some_freed_pages(bytes);
     if (freed < bytes)
         freed += release_in_slices(bytes == UNLIMITED ? bytes : bytes - freed, saved);
     counter_add(COUNTER_RECLAIMS_REQUEST, 1);
@@ -111,7 +111,7 @@ static size_t offer(struct offer_terms terms)
 size_t reclaim_offer_all(void)
 {
     const int saved = errno;
-    (void)span_purge();
+    (void)release_freed_spans();
     heap_offer();
     const size_t offered = offer((struct offer_terms){true, stamp_advance(), 0, NEVER});
     errno = saved;
@@ -154,7 +154,7 @@ static uint64_t tend(uint64_t now, bool urgent)
     }
     if (now - last_tidy >= max_u64(soonest, period)) {
         last_tidy = now;
-        (void)span_purge();
+        (void)release_freed_spans();
         meta_purge();
     }
     return period;

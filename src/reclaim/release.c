@@ -23,16 +23,37 @@ static struct tally tally;
 static uint64_t slice = 2 * LEAST_SLICE;
 static uint64_t last_release;
 
+size_t release_freed_spans(void)
+{
+    const size_t freed = span_purge();
+    counter_add(COUNTER_HEAP_PURGED_BYTES, freed);
+    return freed;
+}
+
 /* No allocator says what a purge freed, and under mlock it frees nothing, so RSS is asked. */
 size_t release_freed_pages(bool insist)
 {
-    const size_t spans = span_purge();
+    const size_t spans = release_freed_spans();
     meta_purge();
-    const uint64_t before = gauge_rss().total;
+    const uint64_t before = gauge_rss().total, returned = heap_returned();
     heap_purge(insist);
-    const size_t freed = spans + saturating_sub(before, gauge_rss().total);
-    counter_add(COUNTER_HEAP_PURGED_BYTES, freed);
-    return freed;
+    const size_t freed = saturating_sub(before, gauge_rss().total);
+    /* The shim counts its own. */
+    counter_add(COUNTER_HEAP_PURGED_BYTES, saturating_sub(freed, heap_returned() - returned));
+    return spans + freed;
+}
+
+/* Pages that were offered may have left RSS already, and then more must go. */
+size_t release_some_freed_pages(uint64_t wanted)
+{
+    size_t freed = release_freed_spans();
+    for (unsigned round = 0; round < RELEASE_ROUNDS && freed < wanted; round++) {
+        const uint64_t before = gauge_rss().total;
+        if (heap_purge_some(wanted - freed) == 0)
+            break;
+        freed += saturating_sub(before, gauge_rss().total);
+    }
+    return freed < wanted ? freed + release_freed_pages(true) : freed;
 }
 
 static void survey(void)

@@ -8,6 +8,12 @@
 /* Drops the pages that have been freed already, and returns the bytes. See heap_purge. */
 size_t release_freed_pages(bool insist);
 
+/* The same, but it stops at about `wanted` bytes if the allocator lets it. */
+size_t release_some_freed_pages(uint64_t wanted);
+
+/* The same for the pages of freed purgeable memory alone. It needs no lock. */
+size_t release_freed_spans(void);
+
 /* The bytes that the sources could give. */
 uint64_t release_survey(enum aim aim);
 

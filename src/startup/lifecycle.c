@@ -194,11 +194,13 @@ __attribute__((destructor)) static void summarise(void)
              " unlocked_bytes=%" PRIu64 " offered_bytes=%" PRIu64 " discarded_bytes=%" PRIu64
              " heap_allocated_bytes=%" PRIu64 " heap_kept_bytes=%" PRIu64
              " heap_purged_bytes=%" PRIu64 " reclaims=%" PRIu64 " failed_locks=%" PRIu64
-             " decompressions_saved=%" PRIu64 " decompression_saved_ns=%" PRIu64,
+             " decompressions_saved=%" PRIu64 " decompression_saved_ns=%" PRIu64
+             " heap_reused_bytes=%" PRIu64,
              values[STAT_RSS_BYTES], values[STAT_RSS_THRESHOLD], values[STAT_LOCKED_BYTES],
              values[STAT_UNLOCKED_BYTES], values[STAT_OFFERED_BYTES],
              counted(values, COUNTER_DISCARDED_BYTES), values[STAT_HEAP_ALLOCATED_BYTES],
              values[STAT_HEAP_KEPT_BYTES], counted(values, COUNTER_HEAP_PURGED_BYTES), reclaims,
              counted(values, COUNTER_FAILED_LOCKS), counted(values, COUNTER_DECOMPRESSIONS_SAVED),
-             counted(values, COUNTER_DECOMPRESSION_SAVED_NS));
+             counted(values, COUNTER_DECOMPRESSION_SAVED_NS),
+             counted(values, COUNTER_HEAP_REUSED_BYTES));
 }

@@ -160,12 +160,15 @@ static enum outcome ask_once(pid_t pid, const struct request *request, uint64_t 
 {
     static const enum outcome without_watcher[] = {[LIBRARY_ABSENT] = OUTCOME_NO_LIBRARY,
                                                    [LIBRARY_LOADED] = OUTCOME_NOT_STARTED,
+                                                   [LIBRARY_WITH_SHIM] = OUTCOME_NOT_STARTED,
                                                    [LIBRARY_UNKNOWN] = OUTCOME_DENIED};
     struct target *const target = &answer->target;
     if (!target_read(pid, target))
         return OUTCOME_GONE;
-    if (!target->has_watcher)
-        return without_watcher[target_library_use(target)];
+    if (!target->has_watcher) {
+        answer->library_use = target_library_use(target);
+        return without_watcher[answer->library_use];
+    }
     if (target->is_stopped)
         return OUTCOME_STOPPED;
     const struct search search = find_listener(target);
@@ -176,13 +179,13 @@ static enum outcome ask_once(pid_t pid, const struct request *request, uint64_t 
     return outcome;
 }
 
-enum outcome client_ask(pid_t pid, const struct request *request, struct answer *answer)
+bool client_ask(pid_t pid, const struct request *request, struct answer *answer)
 {
     const uint64_t start = clock_now();
     const uint64_t deadline = start + (request->kind == REQUEST_TRIM ? TRIM_PATIENCE : PATIENCE);
-    answer->reply = (struct reply){0};
+    *answer = (struct answer){.library_use = LIBRARY_UNKNOWN};
     for (;;) {
-        const enum outcome outcome = ask_once(pid, request, deadline, answer);
+        const enum outcome outcome = answer->outcome = ask_once(pid, request, deadline, answer);
         /* A reply is cut short if the process ends, or needs the place. A stat can be repeated. */
         const bool passing = outcome == OUTCOME_CLOSED ||
                              (outcome == OUTCOME_GARBLED && request->kind == REQUEST_STAT);
@@ -190,51 +193,9 @@ enum outcome client_ask(pid_t pid, const struct request *request, struct answer 
                                  : passing               ? start + LISTEN_PATIENCE
                                                          : start;
         if (clock_now() >= give_up)
-            return outcome;
+            return outcome == OUTCOME_ANSWERED;
         reply_free(&answer->reply);
         const struct timespec pause = clock_timespec(RETRY_DELAY);
         nanosleep(&pause, NULL);
     }
-}
-
-static const char *explain_refusal(enum verdict verdict)
-{
-    switch (verdict) {
-    case VERDICT_NO_MEMORY:
-        return "has no memory for a reply";
-    case VERDICT_BAD_NAME:
-        return "has no such setting";
-    case VERDICT_BAD_VALUE:
-        return "does not accept that value";
-    case VERDICT_FIXED:
-        return "does not let that setting be changed from outside";
-    default:
-        return "did not understand the request";
-    }
-}
-
-const char *client_explain(enum outcome outcome, const struct answer *answer)
-{
-    static const char *const explanations[] = {
-        [OUTCOME_ANSWERED] = "answered",
-        [OUTCOME_GONE] = "does not exist",
-        [OUTCOME_NO_LIBRARY] = "does not use libpurgeable",
-        [OUTCOME_NOT_STARTED] = "has not started its reclaimer",
-        [OUTCOME_CLOSED] = "is not listening: control is off, or it may not open a socket",
-        [OUTCOME_DENIED] = "is not yours to see or steer: permission denied",
-        [OUTCOME_ELSEWHERE] = "is in another network namespace: run this command there, or as root",
-        [OUTCOME_STOPPED] = "is stopped",
-        [OUTCOME_BUSY] = "has too many clients",
-        [OUTCOME_SILENT] = "did not answer in time",
-        [OUTCOME_GARBLED] = "sent a reply that is cut short or malformed",
-    };
-    return outcome == OUTCOME_REFUSED ? explain_refusal(answer->reply.verdict)
-                                      : explanations[outcome];
-}
-
-bool client_check(enum outcome outcome, const struct answer *answer)
-{
-    if (outcome != OUTCOME_ANSWERED)
-        complain("process %d %s", (int)answer->target.pid, client_explain(outcome, answer));
-    return outcome == OUTCOME_ANSWERED;
 }

@@ -22,17 +22,13 @@ enum outcome {
 };
 
 struct answer {
+    enum outcome outcome;
     struct target target;
-    struct reply reply; /* The caller frees it, whatever the outcome. */
+    enum library_use library_use; /* LIBRARY_UNKNOWN if it has a watcher. */
+    struct reply reply;           /* The caller frees it, whatever the outcome. */
 };
 
-/* Sends the request and waits, for a limited time, for the reply. */
-enum outcome client_ask(pid_t pid, const struct request *request, struct answer *answer);
-
-/* What is the matter with the process, as the rest of a sentence that starts with its pid. */
-const char *client_explain(enum outcome outcome, const struct answer *answer);
-
-/* Complains of anything but OUTCOME_ANSWERED, and returns whether that is what it was. */
-bool client_check(enum outcome outcome, const struct answer *answer);
+/* Sends the request and waits, for a limited time, for the reply. True for OUTCOME_ANSWERED. */
+bool client_ask(pid_t pid, const struct request *request, struct answer *answer);
 
 #endif

@@ -62,8 +62,6 @@ bool is_help_flag(const char *argument)
 pid_t pid_argument(const char *argument)
 {
     uint64_t pid;
-    if (!argument)
-        fail_usage("the PID is missing");
     if (!protocol_number(argument, &pid) || pid == 0 || pid > INT_MAX)
         fail_usage("\"%s\" is not a PID", argument);
     return (pid_t)pid;

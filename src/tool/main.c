@@ -16,16 +16,20 @@ static const struct subcommand {
     {"run", command_run, " [--cache-decompression] [--SETTING VALUE]... [--] PROGRAM [ARGUMENT]...",
      "Runs a program with the shim preloaded.\n"
      "      --cache-decompression  also keep what it decompresses, in purgeable memory\n"},
-    {"stat", command_stat, " [--json | --prometheus] [--watch [--interval TIME]] [PID]",
-     "Shows a process's memory, or lists the processes that can be reached.\n"
+    {"stat", command_stat,
+     " [--json | --prometheus] [--watch [--interval TIME]]\n"
+     "                 [--all | [--tree] PID...]",
+     "Shows a process's memory, or a table of several, or of all that are yours.\n"
+     "      --tree           with their descendants, and a total\n"
      "      --json           as JSON, with the counters' names as keys\n"
      "      --prometheus     in Prometheus's text format\n"
+     "      --all            in those two, also the processes that do not answer\n"
      "      --watch          live, with RSS drawn against the threshold; q quits\n"
      "      --interval TIME  between two updates (default: 1s)\n"},
-    {"trim", command_trim, " PID [SIZE]",
-     "Makes a process free SIZE, such as 100M, or all that it can.\n"},
-    {"set", command_set, " PID NAME=VALUE...",
-     "Changes settings of a running process, as in rss_threshold=512M.\n"},
+    {"trim", command_trim, " [--tree] PID[,PID]... [SIZE]",
+     "Makes each process free SIZE, such as 100M, or all that it can.\n"},
+    {"set", command_set, " [--tree] PID[,PID]... NAME=VALUE...",
+     "Changes settings of running processes, as in rss_threshold=512M.\n"},
     {"doctor", command_doctor, "", "Shows what this machine offers, and what `auto` comes to.\n"},
 };
 

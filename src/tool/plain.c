@@ -1,17 +1,14 @@
-/* Statistics for people to read. */
+/* One process's statistics, for people to read. */
 #include <inttypes.h>
+#include <string.h>
 
 #include "os/numbers.h"
 #include "reclaim/policy.h"
+#include "tool/command.h"
 #include "tool/survey.h"
 #include "tool/text.h"
 
 #define ROW "%-11s"
-
-static uint64_t counted(const struct reply *reply, enum counter counter)
-{
-    return reply->values[STAT_FIRST_COUNTER + counter];
-}
 
 static void print_setting(FILE *out, const struct reply *reply, enum setting setting)
 {
@@ -38,24 +35,76 @@ static void print_threshold(FILE *out, const struct reply *reply)
             text_size(values[STAT_MEMORY_LIMIT]).text);
 }
 
+/* This process's own table has the defaults, since it reads no setting from its environment. */
+static void print_chosen_settings(FILE *out, const struct reply *reply)
+{
+    bool any = false;
+    fprintf(out, ROW, "Settings");
+    for (enum setting setting = 0; setting < SETTING_COUNT; setting++) {
+        char initial[64];
+        (void)setting_format(setting, initial, sizeof initial);
+        if (!reply->settings[setting] || strcmp(reply->settings[setting], initial) == 0)
+            continue;
+        fputs(any ? ", " : "", out);
+        print_setting(out, reply, setting);
+        any = true;
+    }
+    fputs(any ? "\n" : "the defaults\n", out);
+}
+
+static void print_why_over(FILE *out, const struct answer *answer)
+{
+    const struct reply *const reply = &answer->reply;
+    const uint64_t *const values = reply->values;
+    const char *const scope = reply->settings[SETTING_RSS_SCOPE];
+    const uint64_t mapped = scope && strcmp(scope, "anonymous") == 0
+                                ? 0
+                                : saturating_sub(answer->target.rss, answer->target.anonymous_rss);
+    const uint64_t held = survey_held_bytes(reply), locked = values[STAT_LOCKED_BYTES];
+    const uint64_t other = saturating_sub(
+        held, saturating_add(values[STAT_HEAP_ALLOCATED_BYTES], saturating_add(locked, mapped)));
+    char *const text = format_new(
+        "Live memory is why RSS is over the threshold: %s in the heap, %s locked, %s of mapped "
+        "files and shared memory, %s other. The library cannot free it. %s",
+        text_size(values[STAT_HEAP_ALLOCATED_BYTES]).text, text_size(locked).text,
+        text_size(mapped).text, text_size(other).text,
+        saturating_sub(held, mapped) <= survey_threshold(reply)
+            ? "With rss_scope=anonymous, what is mapped would not count."
+            : "");
+    text_paragraph(out, fprintf(out, ROW, "Over"), text);
+    free(text);
+}
+
+static void print_heap(FILE *out, const struct reply *reply)
+{
+    const uint64_t reused = survey_counter(reply, COUNTER_HEAP_REUSED_BYTES);
+    fprintf(out, ROW "%s live, %s freed but kept", "Heap",
+            text_size(reply->values[STAT_HEAP_ALLOCATED_BYTES]).text,
+            text_size(reply->values[STAT_HEAP_KEPT_BYTES]).text);
+    if (reused > 0 && reused != NO_VALUE)
+        fprintf(out, "; %s reused with no page fault", text_size(reused).text);
+    fputc('\n', out);
+}
+
 static void print_reclaims(FILE *out, const struct reply *reply)
 {
     static const char *const causes[] = {"threshold", "system", "event", "failure", "request"};
     fprintf(out, ROW, "Reclaims");
     for (size_t i = 0; i < COUNT_OF(causes); i++)
-        fprintf(out, "%s%s %s", i ? ", " : "", causes[i],
-                text_count(counted(reply, (enum counter)(COUNTER_RECLAIMS_THRESHOLD + i))).text);
+        fprintf(
+            out, "%s%s %s", i ? ", " : "", causes[i],
+            text_count(survey_counter(reply, (enum counter)(COUNTER_RECLAIMS_THRESHOLD + i))).text);
     fprintf(out, "\n" ROW "%s purgeable, %s of freed heap\n", "Returned",
-            text_size(counted(reply, COUNTER_DISCARDED_BYTES)).text,
-            text_size(counted(reply, COUNTER_HEAP_PURGED_BYTES)).text);
+            text_size(survey_counter(reply, COUNTER_DISCARDED_BYTES)).text,
+            text_size(survey_counter(reply, COUNTER_HEAP_PURGED_BYTES)).text);
 }
 
 static void print_savings(FILE *out, const struct reply *reply)
 {
-    const uint64_t count = counted(reply, COUNTER_DECOMPRESSIONS_SAVED);
+    const uint64_t count = survey_counter(reply, COUNTER_DECOMPRESSIONS_SAVED);
     if (count > 0 && count != NO_VALUE)
         fprintf(out, ROW "%.3f s of decompression, in %s hits\n", "Saved",
-                (double)counted(reply, COUNTER_DECOMPRESSION_SAVED_NS) / SECOND,
+                (double)survey_counter(reply, COUNTER_DECOMPRESSION_SAVED_NS) / SECOND,
                 text_count(count).text);
 }
 
@@ -72,23 +121,24 @@ void print_summary(FILE *out, const struct answer *answer)
             text_size(rss).text, text_style(STYLE_NORMAL));
     if (threshold != NO_VALUE && threshold > 0)
         fprintf(out, ", %s of the threshold", text_share(rss, threshold).text);
-    fputc('\n', out);
+    fprintf(out, "; peak %s\n", text_size(answer->target.peak_rss).text);
+    if (survey_is_held_over(reply))
+        print_why_over(out, answer);
     print_threshold(out, reply);
+    print_chosen_settings(out, reply);
     fprintf(out, ROW "%s locked, %s unlocked, %s offered\n", "Purgeable",
             text_size(values[STAT_LOCKED_BYTES]).text, text_size(values[STAT_UNLOCKED_BYTES]).text,
             text_size(values[STAT_OFFERED_BYTES]).text);
-    fprintf(out, ROW "%s live, %s freed but kept\n", "Heap",
-            text_size(values[STAT_HEAP_ALLOCATED_BYTES]).text,
-            text_size(values[STAT_HEAP_KEPT_BYTES]).text);
+    print_heap(out, reply);
     print_reclaims(out, reply);
     fprintf(out, ROW "%s live; rebuilds %s, failed locks %s\n", "Regions",
             text_count(values[STAT_REGIONS]).text,
-            text_count(counted(reply, COUNTER_REBUILDS)).text,
-            text_count(counted(reply, COUNTER_FAILED_LOCKS)).text);
+            text_count(survey_counter(reply, COUNTER_REBUILDS)).text,
+            text_count(survey_counter(reply, COUNTER_FAILED_LOCKS)).text);
     print_savings(out, reply);
 }
 
-/* In both tables the name comes last, where its width cannot upset the columns. */
+/* The name comes last, where its width cannot upset the columns. */
 void print_caches(FILE *out, const struct reply *reply)
 {
 #define CACHE_COLUMNS "%10s %10s %11s %11s %8s %10s  "
@@ -114,35 +164,14 @@ void print_caches(FILE *out, const struct reply *reply)
     }
 }
 
-static void print_list(FILE *out, const struct survey *survey)
-{
-#define LIST_COLUMNS "%7s %s%9s%s %9s %9s %9s %9s %9s "
-    fprintf(out, "%s" LIST_COLUMNS "COMMAND%s\n", text_style(STYLE_HEADING), "PID", "", "RSS", "",
-            "THRESHOLD", "LOCKED", "UNLOCKED", "OFFERED", "KEPT", text_style(STYLE_NORMAL));
-    for (size_t i = 0; i < survey->count; i++) {
-        const struct answer *const answer = &survey->answers[i];
-        const uint64_t *const values = answer->reply.values;
-        const uint64_t rss = values[STAT_RSS_BYTES], threshold = survey_threshold(&answer->reply);
-        fprintf(out, LIST_COLUMNS, text_count((uint64_t)answer->target.pid).text,
-                text_style(text_style_of(rss, threshold)), text_size(rss).text,
-                text_style(STYLE_NORMAL), text_size(threshold).text,
-                text_size(values[STAT_LOCKED_BYTES]).text,
-                text_size(values[STAT_UNLOCKED_BYTES]).text,
-                text_size(values[STAT_OFFERED_BYTES]).text,
-                text_size(values[STAT_HEAP_KEPT_BYTES]).text);
-        text_print(out, answer->target.command, QUOTING_PLAIN);
-        fputc('\n', out);
-    }
-}
-
 void print_plain(FILE *out, const struct survey *survey)
 {
-    if (survey->pid != EVERY_PROCESS) {
-        print_summary(out, survey->answers);
-        print_caches(out, &survey->answers->reply);
+    if (selection_is_single(survey->selection)) {
+        print_summary(out, &survey->findings->answer);
+        print_caches(out, &survey->findings->answer.reply);
     } else if (survey->count > 0) {
-        print_list(out, survey);
+        print_table(out, survey);
     } else {
-        fputs("No process with a running reclaimer can be reached.\n", out);
+        fputs("No process has the shim or a running reclaimer.\n", out);
     }
 }

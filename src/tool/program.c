@@ -10,6 +10,7 @@
 #include <unistd.h>
 
 #include "os/file.h"
+#include "os/numbers.h"
 #include "tool/command.h"
 
 /* The kernel's limits on a script's first line, and on scripts that interpret scripts. */
@@ -66,49 +67,103 @@ static const char *privilege_obstacle(const char *path)
     return NULL;
 }
 
-static const char *format_obstacle(int file)
+enum format {
+    FORMAT_USUAL, /* Or unknown. */
+    FORMAT_32_BIT,
+    FORMAT_STATIC,
+    FORMAT_LOADER
+};
+
+static bool has_soname(int file, const Elf64_Phdr *dynamic)
+{
+    Elf64_Dyn entry;
+    for (uint64_t at = 0; at < dynamic->p_filesz; at += sizeof entry) {
+        if (pread(file, &entry, sizeof entry, (off_t)(dynamic->p_offset + at)) != sizeof entry ||
+            entry.d_tag == DT_NULL)
+            break;
+        if (entry.d_tag == DT_SONAME)
+            return true;
+    }
+    return false;
+}
+
+/* The loader has no interpreter either, but it is a library, with a name as one. */
+static enum format read_format(int file)
 {
     Elf64_Ehdr header;
     if (pread(file, &header, sizeof header, 0) != sizeof header ||
         memcmp(header.e_ident, ELFMAG, SELFMAG) != 0)
-        return NULL;
+        return FORMAT_USUAL;
     if (header.e_ident[EI_CLASS] != ELFCLASS64)
-        return "is a 32-bit program";
+        return FORMAT_32_BIT;
+    enum format format = FORMAT_STATIC;
     for (size_t i = 0; i < header.e_phnum; i++) {
         Elf64_Phdr segment;
         const off_t offset = (off_t)(header.e_phoff + i * header.e_phentsize);
         if (pread(file, &segment, sizeof segment, offset) != sizeof segment ||
             segment.p_type == PT_INTERP)
-            return NULL;
+            return FORMAT_USUAL;
+        if (segment.p_type == PT_DYNAMIC && has_soname(file, &segment))
+            format = FORMAT_LOADER;
     }
-    return "is statically linked";
+    return format;
 }
 
-static const char *obstacle_of(const char *path)
+static enum format format_of(const char *path)
 {
-    if (!is_executable(path))
-        return NULL;
-    const char *obstacle = privilege_obstacle(path);
-    const int file = obstacle ? -1 : open(path, O_RDONLY | O_CLOEXEC);
-    if (file >= 0) {
-        obstacle = format_obstacle(file);
-        close(file);
-    }
-    return obstacle;
+    const int file = is_executable(path) ? open(path, O_RDONLY | O_CLOEXEC) : -1;
+    if (file < 0)
+        return FORMAT_USUAL;
+    const enum format format = read_format(file);
+    close(file);
+    return format;
 }
 
-void program_check(const char *name)
+/* The program among the loader's arguments, or NULL. */
+static const char *loaded_program(char *const *arguments)
 {
-    char *path = search_path(name);
+    static const char *const with_values[] = {
+        "--library-path",         "--inhibit-rpath",    "--audit", "--preload", "--argv0",
+        "--glibc-hwcaps-prepend", "--glibc-hwcaps-mask"};
+    for (; *arguments && strncmp(*arguments, "--", 2) == 0; arguments++) {
+        bool has_value = false;
+        for (size_t i = 0; i < COUNT_OF(with_values); i++)
+            has_value |= strcmp(*arguments, with_values[i]) == 0;
+        arguments += has_value && arguments[1];
+    }
+    return *arguments;
+}
+
+static void warn(const char *path, const char *obstacle)
+{
+    if (obstacle)
+        complain("warning: %s %s, so the shim will do nothing in it", path, obstacle);
+}
+
+static const char *format_obstacle(enum format format)
+{
+    return format == FORMAT_32_BIT   ? "is a 32-bit program"
+           : format == FORMAT_STATIC ? "is statically linked"
+                                     : NULL;
+}
+
+void program_check(char *const *arguments)
+{
+    char *path = search_path(arguments[0]);
     if (!path)
         return;
     char *interpreter;
-    for (int depth = 0; depth < SCRIPT_DEPTH && (interpreter = interpreter_of(path)); depth++) {
+    int depth = 0;
+    for (; depth < SCRIPT_DEPTH && (interpreter = interpreter_of(path)); depth++) {
         free(path);
         path = interpreter;
     }
-    const char *const obstacle = obstacle_of(path);
-    if (obstacle)
-        complain("warning: %s %s, so the shim will do nothing in it", path, obstacle);
+    const enum format format = format_of(path);
+    const char *const privilege = is_executable(path) ? privilege_obstacle(path) : NULL;
+    const char *const loaded =
+        format == FORMAT_LOADER && depth == 0 ? loaded_program(arguments + 1) : NULL;
+    warn(path, privilege ? privilege : format_obstacle(format));
+    if (loaded)
+        warn(loaded, format_obstacle(format_of(loaded)));
     free(path);
 }

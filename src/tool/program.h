@@ -2,8 +2,7 @@
 #ifndef TOOL_PROGRAM_H
 #define TOOL_PROGRAM_H
 
-/* Warns if it will not. `name` is looked for as execvp does. What cannot be read gets no warning.
- */
-void program_check(const char *name);
+/* Warns if it will not. The arguments are execvp's. What cannot be read gets no warning. */
+void program_check(char *const *arguments);
 
 #endif

@@ -53,23 +53,39 @@ static void print_sample(FILE *out, struct metric *metric, const struct target *
         fprintf(out, "\"} %" PRIu64 "\n", value);
 }
 
+/* What the kernel knows of a process, and the library does not. */
+static void print_from_proc(FILE *out, const struct survey *survey)
+{
+    static const struct statistic_info
+        peak_info = {"rss_peak_bytes", "The highest resident memory of the process so far"},
+        pss_info = {"pss_bytes", "Resident memory, with each shared page divided among its users"};
+    struct metric peak = metric_for("", &peak_info, false), pss = metric_for("", &pss_info, false);
+    const struct finding *const findings = survey->findings;
+    for (size_t i = 0; i < survey->count; i++)
+        print_sample(out, &peak, &findings[i].answer.target, NULL,
+                     findings[i].answer.target.peak_rss);
+    for (size_t i = 0; i < survey->count; i++)
+        print_sample(out, &pss, &findings[i].answer.target, NULL, findings[i].pss);
+}
+
 void print_prometheus(FILE *out, const struct survey *survey)
 {
-    const struct answer *const answers = survey->answers;
+    const struct finding *const findings = survey->findings;
     for (enum statistic statistic = 0; statistic < STAT_COUNT; statistic++) {
         struct metric metric =
             metric_for("", statistic_info(statistic), statistic >= STAT_FIRST_COUNTER);
         for (size_t i = 0; i < survey->count; i++)
-            print_sample(out, &metric, &answers[i].target, NULL,
-                         answers[i].reply.values[statistic]);
+            print_sample(out, &metric, &findings[i].answer.target, NULL,
+                         findings[i].answer.reply.values[statistic]);
     }
+    print_from_proc(out, survey);
     for (enum cache_statistic statistic = 0; statistic < CACHE_STAT_COUNT; statistic++) {
         struct metric metric = metric_for("cache_", cache_statistic_info(statistic),
                                           statistic >= CACHE_STAT_FIRST_COUNTER);
         for (size_t i = 0; i < survey->count; i++) {
-            const struct reply *const reply = &answers[i].reply;
+            const struct reply *const reply = &findings[i].answer.reply;
             for (size_t j = 0; j < reply->cache_count; j++)
-                print_sample(out, &metric, &answers[i].target, &reply->caches[j],
+                print_sample(out, &metric, &findings[i].answer.target, &reply->caches[j],
                              reply->caches[j].values[statistic]);
         }
     }

@@ -106,7 +106,7 @@ int command_run(char **arguments)
     if ((caches_decompression && !preload(DECOMPRESS_NAME)) || !preload(SHIM_NAME))
         return EXIT_NO_SHIM;
 
-    program_check(*arguments);
+    program_check(arguments);
     execvp(*arguments, arguments);
     const int error = errno;
     complain("cannot run %s: %s", *arguments, strerror(error));

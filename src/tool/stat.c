@@ -11,8 +11,9 @@
 #define SHORTEST_INTERVAL (10 * MILLISECOND)
 
 struct options {
-    pid_t pid;
+    struct selection selection;
     void (*print)(FILE *out, const struct survey *survey);
+    bool all;
     bool watch;
     uint64_t interval; /* 0 until it is given. */
 };
@@ -35,26 +36,28 @@ static uint64_t interval_argument(const char *text)
 static struct options parse_options(char **arguments)
 {
     static const char joined_interval[] = "--interval=";
-    struct options options = {.pid = EVERY_PROCESS, .print = print_plain};
+    struct options options = {.print = print_plain};
     for (; *arguments; arguments++) {
         const char *const argument = *arguments;
         if (strcmp(argument, "--json") == 0)
             choose_format(&options, print_json);
         else if (strcmp(argument, "--prometheus") == 0)
             choose_format(&options, print_prometheus);
+        else if (strcmp(argument, "--all") == 0)
+            options.all = true;
         else if (strcmp(argument, "--watch") == 0)
             options.watch = true;
         else if (strcmp(argument, "--interval") == 0)
             options.interval = interval_argument(*++arguments);
         else if (strncmp(argument, joined_interval, strlen(joined_interval)) == 0)
             options.interval = interval_argument(argument + strlen(joined_interval));
-        else if (argument[0] == '-')
-            fail_usage("no such flag: %s", argument);
-        else if (options.pid != EVERY_PROCESS)
-            fail_usage("unexpected argument: \"%s\"", argument);
         else
-            options.pid = pid_argument(argument);
+            selection_take(&options.selection, argument);
     }
+    if (options.selection.with_descendants)
+        selection_require_pid(&options.selection);
+    if (options.all && options.selection.count > 0)
+        fail_usage("--all takes no PID");
     if (options.watch && options.print == print_prometheus)
         fail_usage("--watch and --prometheus exclude each other");
     if (options.interval && !options.watch)
@@ -64,18 +67,35 @@ static struct options parse_options(char **arguments)
     return options;
 }
 
-/* Prints one report after another, for a pipe or a log, until the process ends. */
+/* Scripts that list every process count on each one having all the counters, unless they ask. */
+static struct survey take(const struct options *options)
+{
+    return survey_take(
+        &options->selection,
+        (struct survey_terms){.only_answers = options->print != print_plain && !options->all,
+                              .quiet = options->watch});
+}
+
+static enum outcome outcome_of(const struct survey *survey)
+{
+    if (survey_is_over(survey))
+        return OUTCOME_GONE;
+    return selection_is_single(survey->selection) ? survey->findings->answer.outcome
+                                                  : OUTCOME_ANSWERED;
+}
+
+/* Prints one report after another, for a pipe or a log, until the processes end. */
 static int print_repeatedly(const struct options *options)
 {
     const struct timespec pause = clock_timespec(options->interval);
     for (enum outcome previous = OUTCOME_ANSWERED;; nanosleep(&pause, NULL)) {
-        struct survey survey;
-        const enum outcome outcome = survey_take(options->pid, true, &survey);
+        struct survey survey = take(options);
+        const enum outcome outcome = outcome_of(&survey);
         if (outcome == OUTCOME_ANSWERED) {
             options->print(stdout, &survey);
             fputs(options->print == print_plain ? "\n" : "", stdout);
         } else if (outcome != previous && outcome != OUTCOME_GONE) {
-            (void)client_check(outcome, survey.answers);
+            (void)advice_check(&survey.findings->answer);
         }
         survey_free(&survey);
         if (outcome == OUTCOME_GONE || fflush(stdout) != 0)
@@ -91,20 +111,32 @@ static bool is_worth_watching(enum outcome outcome)
            outcome == OUTCOME_STOPPED || outcome == OUTCOME_BUSY || outcome == OUTCOME_SILENT;
 }
 
+static int print_once(const struct options *options, const struct survey *survey)
+{
+    const enum outcome outcome = outcome_of(survey);
+    if (outcome == OUTCOME_ANSWERED) {
+        options->print(stdout, survey);
+    } else if (selection_is_single(survey->selection)) {
+        (void)advice_check(&survey->findings->answer);
+        advice_suggest_tree(&survey->findings->answer);
+    } else if (options->watch) {
+        complain("none of those processes exists");
+    }
+    return outcome == OUTCOME_ANSWERED && survey->named_gone == 0 ? EXIT_SUCCESS : EXIT_FAILURE;
+}
+
 int command_stat(char **arguments)
 {
-    const struct options options = parse_options(arguments);
-    struct survey survey;
-    const enum outcome outcome = survey_take(options.pid, options.watch, &survey);
-    if (options.watch && is_worth_watching(outcome)) {
-        survey_free(&survey);
-        return options.print == print_plain && text_on_terminal()
-                   ? watch_live(options.pid, options.interval)
-                   : print_repeatedly(&options);
-    }
-    const bool answered = client_check(outcome, survey.answers);
-    if (answered)
-        options.print(stdout, &survey);
+    struct options options = parse_options(arguments);
+    struct survey survey = take(&options);
+    int status;
+    if (!options.watch || !is_worth_watching(outcome_of(&survey)))
+        status = print_once(&options, &survey);
+    else if (options.print == print_plain && text_on_terminal())
+        status = watch_live(&options.selection, options.interval);
+    else
+        status = print_repeatedly(&options);
     survey_free(&survey);
-    return answered ? EXIT_SUCCESS : EXIT_FAILURE;
+    selection_free(&options.selection);
+    return status;
 }

@@ -1,26 +1,123 @@
 /* purgeable trim and purgeable set. */
+#include <inttypes.h>
 #include <string.h>
 
 #include "base/parse.h"
-#include "tool/client.h"
+#include "tool/advice.h"
 #include "tool/command.h"
 #include "tool/flags.h"
+#include "tool/selection.h"
 #include "tool/text.h"
+
+/* Does the work in one process. `label` starts each line. If it fails, the answer says why. */
+typedef bool steering(pid_t pid, const char *label, const void *context, struct answer *answer);
+
+/* In a tree, a process with no thread is no failure: most services have some. */
+static bool steer_all(const struct selection *selection, const struct members *members,
+                      steering *steer, const void *context, const char *of_the_threadless)
+{
+    size_t done = 0, threadless = 0, failed = 0;
+    for (const struct member *member = members->all; member < members->all + members->count;
+         member++) {
+        struct answer answer;
+        char *const label =
+            selection->is_list ? format_new("%d: ", (int)member->pid) : format_new("%s", "");
+        const bool succeeded = steer(member->pid, label, context, &answer);
+        const bool is_excused =
+            answer.outcome == OUTCOME_GONE
+                ? !member->is_named
+                : selection->with_descendants && (answer.outcome == OUTCOME_NOT_STARTED ||
+                                                  answer.outcome == OUTCOME_NO_LIBRARY);
+        done += succeeded;
+        threadless += is_excused && answer.outcome == OUTCOME_NOT_STARTED;
+        failed += !is_excused && !advice_check(&answer);
+        if (!succeeded && selection_is_single(selection) && answer.outcome != OUTCOME_GONE)
+            advice_suggest_tree(&answer);
+        reply_free(&answer.reply);
+        free(label);
+    }
+    (void)fflush(stdout);
+    if (threadless > 0)
+        complain("%zu %s no thread, and %s: `purgeable stat " TREE_FLAG "` says why", threadless,
+                 threadless == 1 ? "process has" : "processes have", of_the_threadless);
+    else if (done == 0 && failed == 0)
+        complain("none of those processes uses libpurgeable");
+    return done > 0 && failed == 0;
+}
+
+static bool trim(pid_t pid, const char *label, const void *request, struct answer *answer)
+{
+    if (!client_ask(pid, request, answer))
+        return false;
+    printf("%sfreed %s\n", label, text_size(answer->reply.freed).text);
+    return true;
+}
+
+/* What each says that it has freed would count a shared page more than once. */
+static uint64_t total_pss(const struct members *members)
+{
+    uint64_t total = 0;
+    for (size_t i = 0; i < members->count; i++) {
+        struct target target;
+        const uint64_t pss = target_read(members->all[i].pid, &target) ? target_pss(&target) : 0;
+        total += pss == NO_VALUE ? 0 : pss;
+    }
+    return total;
+}
+
+static bool is_pid_list(const char *argument)
+{
+    return argument[0] != '\0' && argument[strspn(argument, "0123456789,")] == '\0';
+}
+
+/* After one pid, a bare number is a size, though `trim $(pidof NAME)` may well look like that. */
+static void warn_if_also_a_pid(uint64_t size)
+{
+    struct target target;
+    if (size <= INT32_MAX && target_read((pid_t)size, &target) && target.has_watcher)
+        complain("warning: taking %" PRIu64 " for a size in bytes; to name two processes, write "
+                 "PID,PID",
+                 size);
+}
+
+/* Returns the size, or NULL. A bare number is one only as the second of two arguments. */
+static const char *take_trim_arguments(char **arguments, struct selection *selection)
+{
+    const bool are_two = arguments[0] && arguments[1] && !arguments[2];
+    const char *size = NULL;
+    for (; *arguments; arguments++) {
+        const char *const argument = *arguments;
+        const bool is_flag = strncmp(argument, "--", 2) == 0;
+        const bool may_be_pids = !are_two || selection->is_list || strchr(argument, ',');
+        if (size && !is_flag)
+            fail_usage("unexpected argument: \"%s\"", argument);
+        if (is_flag || selection->count == 0 || (may_be_pids && is_pid_list(argument)))
+            selection_take(selection, argument);
+        else
+            size = argument;
+    }
+    return size;
+}
 
 int command_trim(char **arguments)
 {
-    const pid_t pid = pid_argument(arguments[0]);
+    struct selection selection = {0};
     struct request request = {.kind = REQUEST_TRIM, .bytes = SIZE_MAX};
-    if (arguments[1] && !parse_size(slice_trim(arguments[1]), &request.bytes))
-        fail_usage("\"%s\" is not a size, such as 100M", arguments[1]);
-    if (arguments[1] && arguments[2])
-        fail_usage("unexpected argument: \"%s\"", arguments[2]);
+    const char *const size = take_trim_arguments(arguments, &selection);
+    selection_require_pid(&selection);
+    if (size && !parse_size(slice_trim(size), &request.bytes))
+        fail_usage("\"%s\" is not a size, such as 100M", size);
+    if (size && is_pid_list(size))
+        warn_if_also_a_pid(request.bytes);
 
-    struct answer answer;
-    const bool done = client_check(client_ask(pid, &request, &answer), &answer);
-    if (done)
-        printf("freed %s\n", text_size(answer.reply.freed).text);
-    reply_free(&answer.reply);
+    const struct members members = selection_members(&selection);
+    const uint64_t before = selection.is_list ? total_pss(&members) : 0;
+    const bool done = steer_all(&selection, &members, trim, &request, "so little to free");
+    if (before > 0)
+        printf("total: %s of PSS before, %s after\n", text_size(before).text,
+               text_size(total_pss(&members)).text);
+    free(members.all);
+    selection_free(&selection);
     return done ? EXIT_SUCCESS : EXIT_FAILURE;
 }
 
@@ -45,38 +142,79 @@ static bool closes_channel(enum setting setting)
     return (setting == SETTING_CONTROL || setting == SETTING_BACKGROUND) && !setting_is_on(setting);
 }
 
-static bool send_setting(pid_t pid, enum setting setting)
+struct changes {
+    enum setting settings[SETTING_COUNT];
+    size_t count;
+};
+
+/* Nothing can follow a setting that closes the channel. */
+static struct changes put_in_order(const bool given[SETTING_COUNT])
 {
-    struct request request = {.kind = REQUEST_SET, .setting = setting};
-    (void)setting_format(setting, request.value, sizeof request.value);
-    struct answer answer;
-    const bool done = client_check(client_ask(pid, &request, &answer), &answer);
-    reply_free(&answer.reply);
-    return done;
+    struct changes changes = {0};
+    enum setting last = SETTING_COUNT;
+    for (enum setting setting = 0; setting < SETTING_COUNT; setting++) {
+        if (!given[setting])
+            continue;
+        if (!closes_channel(setting))
+            changes.settings[changes.count++] = setting;
+        else if (last == SETTING_COUNT)
+            last = setting;
+        else
+            fail_usage("background=off and control=off each close the channel: give only one");
+    }
+    if (last != SETTING_COUNT)
+        changes.settings[changes.count++] = last;
+    return changes;
+}
+
+static bool set(pid_t pid, const char *label, const void *context, struct answer *answer)
+{
+    const struct changes *const changes = context;
+    if (!client_ask(pid, &(struct request){.kind = REQUEST_STAT}, answer))
+        return false;
+    struct reply before = answer->reply;
+    answer->reply = (struct reply){0};
+    for (size_t i = 0; i < changes->count; i++) {
+        const enum setting setting = changes->settings[i];
+        struct request request = {.kind = REQUEST_SET, .setting = setting};
+        (void)setting_format(setting, request.value, sizeof request.value);
+        reply_free(&answer->reply);
+        if (!client_ask(pid, &request, answer))
+            break;
+        printf("%s%s: ", label, setting_info(setting)->name);
+        text_print(stdout, before.settings[setting] ? before.settings[setting] : "?",
+                   QUOTING_PLAIN);
+        printf(" -> %s\n", request.value);
+    }
+    reply_free(&before);
+    return answer->outcome == OUTCOME_ANSWERED;
 }
 
 int command_set(char **arguments)
 {
-    const pid_t pid = pid_argument(*arguments++);
-    if (!*arguments)
-        fail_usage("NAME=VALUE is missing");
+    struct selection selection = {0};
     /* Nothing is sent unless all of them are good. */
     bool given[SETTING_COUNT] = {false};
-    for (; *arguments; arguments++)
-        given[take_assignment(*arguments)] = true;
+    for (; *arguments; arguments++) {
+        if (selection.count == 0 || is_pid_list(*arguments) || **arguments == '-')
+            selection_take(&selection, *arguments);
+        else
+            given[take_assignment(*arguments)] = true;
+    }
+    selection_require_pid(&selection);
+    const struct changes changes = put_in_order(given);
+    if (changes.count == 0)
+        fail_usage("NAME=VALUE is missing");
+    for (size_t i = 0; i < changes.count; i++) {
+        char warning[SETTING_WARNING_BYTES];
+        if (setting_is_out_of_reach(changes.settings[i], warning))
+            complain("warning: %s: %s", setting_info(changes.settings[i])->name, warning);
+    }
 
-    /* Nothing can follow a setting that closes the channel. */
-    enum setting last = SETTING_COUNT;
-    for (enum setting setting = 0; setting < SETTING_COUNT; setting++) {
-        if (given[setting] && closes_channel(setting)) {
-            if (last != SETTING_COUNT)
-                fail_usage("background=off and control=off each close the channel: give only one");
-            last = setting;
-        }
-    }
-    for (enum setting setting = 0; setting < SETTING_COUNT; setting++) {
-        if (given[setting] && setting != last && !send_setting(pid, setting))
-            return EXIT_FAILURE;
-    }
-    return last == SETTING_COUNT || send_setting(pid, last) ? EXIT_SUCCESS : EXIT_FAILURE;
+    const struct members members = selection_members(&selection);
+    const bool done =
+        steer_all(&selection, &members, set, &changes, "so the same settings as before");
+    free(members.all);
+    selection_free(&selection);
+    return done ? EXIT_SUCCESS : EXIT_FAILURE;
 }

@@ -1,58 +1,90 @@
 #include "tool/survey.h"
 
-#include <unistd.h>
-
 #include "os/numbers.h"
 #include "tool/command.h"
 
-static const struct request stat_request = {.kind = REQUEST_STAT};
-
-static void append(struct survey *survey, const struct answer *answer)
+static void fill_in_from_proc(struct answer *answer)
 {
-    survey->answers = checked(reallocarray(survey->answers, survey->count + 1, sizeof *answer));
-    survey->answers[survey->count++] = *answer;
+    reply_free(&answer->reply);
+    for (enum statistic statistic = 0; statistic < STAT_COUNT; statistic++)
+        answer->reply.values[statistic] = NO_VALUE;
+    answer->reply.values[STAT_RSS_BYTES] = answer->target.rss;
+    answer->reply.values[STAT_BACKGROUND_THREAD] = answer->target.has_watcher;
 }
 
-static bool consider_process(pid_t pid, void *context)
+/* Of all processes, only those are of interest that have the shim, or were meant to answer. */
+static bool is_worth_listing(const struct answer *answer, struct survey_terms terms)
 {
-    struct survey *const survey = context;
-    struct answer answer;
-    if (!target_read(pid, &answer.target) || !answer.target.has_watcher ||
-        (geteuid() != 0 && answer.target.user != geteuid()))
+    if (answer->outcome == OUTCOME_ANSWERED)
         return true;
-    const enum outcome outcome = client_ask(pid, &stat_request, &answer);
-    if (outcome == OUTCOME_ANSWERED) {
-        append(survey, &answer);
-        return true;
+    if (terms.only_answers) {
+        if (answer->outcome >= OUTCOME_STOPPED && !terms.quiet)
+            (void)advice_check(answer);
+        return false;
     }
-    if (outcome >= OUTCOME_STOPPED && !survey->quiet)
-        (void)client_check(outcome, &answer);
-    reply_free(&answer.reply);
-    return true;
+    if (answer->outcome == OUTCOME_CLOSED)
+        return target_library_use(&answer->target) == LIBRARY_WITH_SHIM;
+    return answer->target.has_watcher || answer->library_use == LIBRARY_WITH_SHIM;
 }
 
-enum outcome survey_take(pid_t pid, bool quiet, struct survey *survey)
+static void consider(struct survey *survey, struct member member, struct survey_terms terms)
 {
-    *survey = (struct survey){.pid = pid, .quiet = quiet};
-    if (pid == EVERY_PROCESS) {
-        target_each_id("/proc", consider_process, survey);
-        return OUTCOME_ANSWERED;
+    const bool is_single = selection_is_single(survey->selection);
+    struct finding finding = {.pss = NO_VALUE};
+    struct answer *const answer = &finding.answer;
+    const bool answered = client_ask(member.pid, &(struct request){.kind = REQUEST_STAT}, answer);
+    const bool is_gone = answer->outcome == OUTCOME_GONE;
+    survey->named_gone += is_gone && member.is_named;
+    if (is_gone && member.is_named && !is_single && !terms.quiet)
+        (void)advice_check(answer);
+    if ((is_gone && !is_single) ||
+        (survey->selection->count == 0 && !is_worth_listing(answer, terms))) {
+        reply_free(&answer->reply);
+        return;
     }
-    struct answer answer;
-    const enum outcome outcome = client_ask(pid, &stat_request, &answer);
-    append(survey, &answer);
-    return outcome;
+    finding.advice = advice_for(answer);
+    if (!is_single) {
+        finding.pss = target_pss(&answer->target);
+        if (!answered)
+            fill_in_from_proc(answer);
+    }
+    survey->findings = checked(reallocarray(survey->findings, survey->count + 1, sizeof finding));
+    survey->findings[survey->count++] = finding;
+}
+
+struct survey survey_take(const struct selection *selection, struct survey_terms terms)
+{
+    struct survey survey = {.selection = selection};
+    const struct members members = selection_members(selection);
+    for (size_t i = 0; i < members.count; i++)
+        consider(&survey, members.all[i], terms);
+    free(members.all);
+    return survey;
+}
+
+bool survey_is_over(const struct survey *survey)
+{
+    return survey->named_gone > 0 && (survey->count == 0 || selection_is_single(survey->selection));
 }
 
 void survey_free(struct survey *survey)
 {
     for (size_t i = 0; i < survey->count; i++)
-        reply_free(&survey->answers[i].reply);
-    free(survey->answers);
+        reply_free(&survey->findings[i].answer.reply);
+    free(survey->findings);
     *survey = (struct survey){0};
 }
 
 uint64_t survey_threshold(const struct reply *reply)
 {
     return min_u64(reply->values[STAT_RSS_THRESHOLD], reply->values[STAT_SYSTEM_THRESHOLD]);
+}
+
+uint64_t survey_held_bytes(const struct reply *reply)
+{
+    const uint64_t *const values = reply->values;
+    const uint64_t spare =
+        saturating_add(saturating_add(values[STAT_UNLOCKED_BYTES], values[STAT_OFFERED_BYTES]),
+                       values[STAT_HEAP_KEPT_BYTES]);
+    return saturating_sub(values[STAT_RSS_BYTES], spare);
 }

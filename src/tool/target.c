@@ -3,12 +3,18 @@
 #include <dirent.h>
 #include <limits.h>
 #include <stdio.h>
+#include <stdlib.h>
 #include <string.h>
+#include <unistd.h>
 
 #include "channel/protocol.h"
 #include "os/file.h"
+#include "os/numbers.h"
 
 #define WATCHER_NAME "purgeable"
+/* In /proc/PID/stat. */
+#define FLAGS_AFTER_NAME 7
+#define PF_FORKNOEXEC 0x40
 
 void target_path(const struct target *target, const char *file, char *path, size_t size)
 {
@@ -49,7 +55,8 @@ static bool consider_thread(pid_t thread, void *context)
 }
 
 struct status {
-    uint64_t pid, inner_pid, user;
+    uint64_t pid, inner_pid, parent, real_user, user;
+    uint64_t rss, anonymous_rss, peak_rss; /* KiB. */
     char state;
 };
 
@@ -60,13 +67,22 @@ static void take_status_line(char *line, void *context)
     const char *values = line;
     if (!values)
         return;
+    const struct {
+        const char *key;
+        uint64_t *number;
+    } fields[] = {{"Tgid:", &status->pid},
+                  {"PPid:", &status->parent},
+                  {"VmRSS:", &status->rss},
+                  {"RssAnon:", &status->anonymous_rss},
+                  {"VmHWM:", &status->peak_rss}};
+    for (size_t i = 0; i < COUNT_OF(fields); i++) {
+        if (strcmp(key, fields[i].key) == 0)
+            (void)text_number(&values, fields[i].number);
+    }
     if (strcmp(key, "State:") == 0) {
         status->state = values[0];
-    } else if (strcmp(key, "Tgid:") == 0) {
-        (void)text_number(&values, &status->pid);
     } else if (strcmp(key, "Uid:") == 0) {
-        /* The real uid comes before the effective one. */
-        if (text_number(&values, &status->user))
+        if (text_number(&values, &status->real_user))
             (void)text_number(&values, &status->user);
     } else if (strcmp(key, "NStgid:") == 0) {
         while (text_number(&values, &status->inner_pid)) {
@@ -90,7 +106,9 @@ bool target_read(pid_t pid, struct target *target)
         return false;
     target->pid = target->thread = (pid_t)status.pid;
     target->inner_pid = (pid_t)(status.inner_pid ? status.inner_pid : status.pid);
+    target->parent = (pid_t)status.parent;
     target->user = (uid_t)status.user;
+    target->real_user = (uid_t)status.real_user;
     read_name(target, target->command, sizeof target->command);
 
     char tasks[64];
@@ -100,14 +118,25 @@ bool target_read(pid_t pid, struct target *target)
         target->thread = target->pid;
     if (!read_status(target, &status))
         return false;
+    target->rss = status.rss * KIB;
+    target->anonymous_rss = status.anonymous_rss * KIB;
+    target->peak_rss = status.peak_rss * KIB;
     target->is_stopped = status.state == 'T';
     return status.state != 'Z' && status.state != 'X';
 }
 
-static void take_mapping(char *line, void *use)
+bool target_is_callers(const struct target *target)
 {
-    if (strstr(line, "/libpurgeable.so"))
-        *(enum library_use *)use = LIBRARY_LOADED;
+    return target->user == geteuid() || target->real_user == geteuid();
+}
+
+static void take_mapping(char *line, void *context)
+{
+    enum library_use *const use = context;
+    if (strstr(line, "/libpurgeable-preload.so"))
+        *use = LIBRARY_WITH_SHIM;
+    else if (*use == LIBRARY_ABSENT && strstr(line, "/libpurgeable.so"))
+        *use = LIBRARY_LOADED;
 }
 
 enum library_use target_library_use(const struct target *target)
@@ -116,4 +145,44 @@ enum library_use target_library_use(const struct target *target)
     enum library_use use = LIBRARY_ABSENT;
     target_path(target, "maps", path, sizeof path);
     return file_each_line(path, line, sizeof line, take_mapping, &use) ? use : LIBRARY_UNKNOWN;
+}
+
+uint64_t target_pss(const struct target *target)
+{
+    char path[64], text[2048];
+    uint64_t kibibytes;
+    target_path(target, "smaps_rollup", path, sizeof path);
+    return file_read(path, text, sizeof text) && text_field(text, "Pss", &kibibytes)
+               ? kibibytes * KIB
+               : UINT64_MAX;
+}
+
+bool target_is_forked(const struct target *target)
+{
+    char path[64], text[1024];
+    /* A thread has the flag anyway, so only the first one can tell. */
+    (void)snprintf(path, sizeof path, "/proc/%d/stat", (int)target->pid);
+    const char *field = file_read(path, text, sizeof text) ? strrchr(text, ')') : NULL;
+    for (int i = 0; field && i < FLAGS_AFTER_NAME; i++)
+        field = strchr(field + 1, ' ');
+    uint64_t flags;
+    return field && text_number(&field, &flags) && (flags & PF_FORKNOEXEC);
+}
+
+char *target_variable(const struct target *target, const char *name)
+{
+    char path[64], *entry = NULL, *value = NULL;
+    size_t room = 0;
+    const size_t length = strlen(name);
+    target_path(target, "environ", path, sizeof path);
+    FILE *const file = fopen(path, "re");
+    if (!file)
+        return NULL;
+    while (!value && getdelim(&entry, &room, '\0', file) > 0) {
+        if (strncmp(entry, name, length) == 0 && entry[length] == '=')
+            value = strdup(entry + length + 1);
+    }
+    free(entry);
+    fclose(file);
+    return value;
 }

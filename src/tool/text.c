@@ -8,6 +8,7 @@
 #include "os/numbers.h"
 
 #define NOT_UTF8 UINT32_MAX
+#define LINE_COLUMNS 80
 
 struct character {
     uint32_t code;
@@ -71,19 +72,40 @@ struct label text_count(uint64_t count)
     return label;
 }
 
-struct label text_size(uint64_t bytes)
+static struct label size_in(const char *const units[], uint64_t bytes)
 {
-    static const char *const units[] = {"B", "KiB", "MiB", "GiB", "TiB", "PiB", "EiB"};
-    struct label label = {"none"};
-    if (bytes == UINT64_MAX)
-        return label;
+    struct label label;
     size_t unit = 0;
     double amount = (double)bytes;
     for (; amount >= (double)KIB; unit++)
         amount /= (double)KIB;
     const int places = unit == 0 || amount >= 99.95 ? 0 : amount >= 9.995 ? 1 : 2;
-    (void)snprintf(label.text, sizeof label.text, "%.*f %s", places, amount, units[unit]);
+    (void)snprintf(label.text, sizeof label.text, "%.*f%s", places, amount, units[unit]);
     return label;
+}
+
+struct label text_size(uint64_t bytes)
+{
+    static const char *const units[] = {" B", " KiB", " MiB", " GiB", " TiB", " PiB", " EiB"};
+    return bytes == UINT64_MAX ? (struct label){"none"} : size_in(units, bytes);
+}
+
+struct label text_short_size(uint64_t bytes)
+{
+    static const char *const units[] = {"", "K", "M", "G", "T", "P", "E"};
+    return bytes == UINT64_MAX ? (struct label){"-"} : size_in(units, bytes);
+}
+
+void text_paragraph(FILE *out, int indent, const char *text)
+{
+    for (int column = indent; *(text += strspn(text, " "));) {
+        const int length = (int)strcspn(text, " ");
+        if (column > indent && column + 1 + length >= LINE_COLUMNS)
+            column = fprintf(out, "\n%*s", indent, "") - 1;
+        column += fprintf(out, "%s%.*s", column > indent ? " " : "", length, text);
+        text += length;
+    }
+    fputc('\n', out);
 }
 
 struct label text_share(uint64_t part, uint64_t whole)

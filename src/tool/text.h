@@ -16,6 +16,9 @@ enum quoting {
 /* Writes any bytes as valid UTF-8 that cannot steer a terminal or leave its field. */
 void text_print(FILE *out, const char *text, enum quoting quoting);
 
+/* Wraps text of our own, on a line that is `indent` columns in, and ends the last line. */
+void text_paragraph(FILE *out, int indent, const char *text);
+
 /* Returned by value, so that several can be arguments of one printf. */
 struct label {
     char text[24];
@@ -24,6 +27,9 @@ struct label {
 /* Such as "1.50 GiB". UINT64_MAX is "none". */
 struct label text_size(uint64_t bytes);
 struct label text_count(uint64_t count);
+
+/* Such as "1.50G", in at most five characters. UINT64_MAX is "-". */
+struct label text_short_size(uint64_t bytes);
 
 /* Such as "93%", or "-" if there is no whole. */
 struct label text_share(uint64_t part, uint64_t whole);

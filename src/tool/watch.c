@@ -8,70 +8,92 @@
 #include "tool/command.h"
 #include "tool/screen.h"
 #include "tool/survey.h"
+#include "tool/text.h"
 
-/* What print_summary writes, and a blank line. */
-#define SUMMARY_LINES 10
 #define FEWEST_CHART_ROWS 6
 #define MOST_CHART_ROWS 24
 
-static void draw_process(FILE *out, const struct answer *answer, const struct chart *chart)
+/* What has been written to a stream in memory. */
+struct frame {
+    FILE *out;
+    char *text;
+    size_t length;
+};
+
+static size_t lines_in(struct frame *frame)
+{
+    size_t lines = 0;
+    (void)fflush(frame->out);
+    for (size_t i = 0; i < frame->length; i++)
+        lines += frame->text[i] == '\n';
+    return lines;
+}
+
+static void draw_process(struct frame *frame, const struct answer *answer,
+                         const struct chart *chart)
 {
     const struct screen_size size = screen_size();
     const size_t caches = answer->reply.cache_count;
-    const size_t taken = SUMMARY_LINES + CHART_MARGIN + (caches > 0 ? caches + 2 : 0);
-    print_summary(out, answer);
-    fputc('\n', out);
-    chart_draw(out, chart, size.columns,
+    print_summary(frame->out, answer);
+    fputc('\n', frame->out);
+    const size_t taken = lines_in(frame) + CHART_MARGIN + (caches > 0 ? caches + 2 : 0);
+    chart_draw(frame->out, chart, size.columns,
                clamp_u64(saturating_sub(size.rows, taken), FEWEST_CHART_ROWS, MOST_CHART_ROWS));
-    print_caches(out, &answer->reply);
+    print_caches(frame->out, &answer->reply);
 }
 
-static void draw(const struct survey *survey, enum outcome outcome, const struct chart *chart)
+static void draw_advice(FILE *out, const struct finding *finding)
 {
-    char *frame;
-    size_t length;
-    FILE *const out = checked(open_memstream(&frame, &length));
-    if (outcome != OUTCOME_ANSWERED)
-        fprintf(out, "Process %d %s.\n", (int)survey->pid,
-                client_explain(outcome, survey->answers));
-    else if (survey->pid == EVERY_PROCESS)
-        print_plain(out, survey);
+    fprintf(out, "Process %d %s.\n", (int)finding->answer.target.pid, finding->advice.state);
+    if (finding->advice.remedy)
+        text_paragraph(out, 0, finding->advice.remedy);
+}
+
+static void draw(const struct survey *survey, const struct chart *chart)
+{
+    struct frame frame;
+    frame.out = checked(open_memstream(&frame.text, &frame.length));
+    if (!selection_is_single(survey->selection))
+        print_plain(frame.out, survey);
+    else if (survey->findings->answer.outcome != OUTCOME_ANSWERED)
+        draw_advice(frame.out, survey->findings);
     else
-        draw_process(out, survey->answers, chart);
-    fclose(out);
-    screen_show(checked(frame));
-    free(frame);
+        draw_process(&frame, &survey->findings->answer, chart);
+    fclose(frame.out);
+    screen_show(checked(frame.text));
+    free(frame.text);
 }
 
-static struct sample sample_of(const struct survey *survey, enum outcome outcome)
+static struct sample sample_of(const struct survey *survey)
 {
-    if (outcome != OUTCOME_ANSWERED || survey->pid == EVERY_PROCESS)
+    if (!selection_is_single(survey->selection) ||
+        survey->findings->answer.outcome != OUTCOME_ANSWERED)
         return (struct sample){0, UNLIMITED};
-    const struct reply *const reply = &survey->answers->reply;
+    const struct reply *const reply = &survey->findings->answer.reply;
     return (struct sample){reply->values[STAT_RSS_BYTES], survey_threshold(reply)};
 }
 
-int watch_live(pid_t pid, uint64_t interval)
+int watch_live(const struct selection *selection, uint64_t interval)
 {
     struct chart chart = {.interval = interval};
     (void)setlocale(LC_CTYPE, "");
     screen_open();
-    enum outcome outcome;
+    bool is_over;
     enum screen_event event;
     do {
         const uint64_t deadline = clock_now() + interval;
-        struct survey survey;
-        outcome = survey_take(pid, true, &survey);
-        chart_add(&chart, sample_of(&survey, outcome));
-        event = outcome == OUTCOME_GONE ? SCREEN_QUIT : SCREEN_REDRAW;
+        struct survey survey = survey_take(selection, (struct survey_terms){.quiet = true});
+        is_over = survey_is_over(&survey);
+        chart_add(&chart, sample_of(&survey));
+        event = is_over ? SCREEN_QUIT : SCREEN_REDRAW;
         while (event == SCREEN_REDRAW) {
-            draw(&survey, outcome, &chart);
+            draw(&survey, &chart);
             event = screen_wait(deadline);
         }
         survey_free(&survey);
     } while (event != SCREEN_QUIT);
     screen_close();
-    if (outcome == OUTCOME_GONE)
-        printf("Process %d has ended.\n", (int)pid);
+    for (size_t i = 0; is_over && i < selection->count; i++)
+        printf("Process %d has ended.\n", (int)selection->pids[i]);
     return EXIT_SUCCESS;
 }

@@ -3,9 +3,10 @@
 #define TOOL_WATCH_H
 
 #include <stdint.h>
-#include <sys/types.h>
+
+#include "tool/selection.h"
 
 /* Draws on the terminal until the user quits or the process ends. Returns the exit status. */
-int watch_live(pid_t pid, uint64_t interval);
+int watch_live(const struct selection *selection, uint64_t interval);
 
 #endif

@@ -155,6 +155,10 @@ class Case(unittest.TestCase):
         self.start_reclaimer(subject)
         return subject
 
+    def preloaded(self, prefix=(), **options):
+        """A subject under the shim, with a small heap."""
+        return self.idle_subject(prefix=[*prefix, COMMAND, "run", "--"], **options)
+
     def connect(self, address, uid=None):
         connection = socket.socket(socket.AF_UNIX)
         self.addCleanup(connection.close)

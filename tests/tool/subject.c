@@ -1,8 +1,11 @@
 /* A process for the command to look at. It obeys one order a line, and answers each with a line. */
+#include <malloc.h>
 #include <pthread.h>
+#include <signal.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
+#include <sys/mman.h>
 #include <sys/prctl.h>
 #include <unistd.h>
 
@@ -27,6 +30,79 @@ static long add_locked(char *mebibytes)
     REQUIRE(data);
     pattern_fill(data, size, 1);
     return 1;
+}
+
+static void *blocks[1 << 16];
+static size_t block_count;
+
+/* "KIB COUNT": so many blocks from malloc, filled. */
+static long add_blocks(char *count)
+{
+    const size_t size = (size_t)number(strsep(&count, " ")) * KIB;
+    for (long i = number(count); i > 0; i--) {
+        REQUIRE(block_count < COUNT_OF(blocks) && (blocks[block_count] = malloc(size)));
+        memset(blocks[block_count++], 1, size);
+    }
+    return 0;
+}
+
+static long free_blocks(char *count)
+{
+    for (long i = number(count); i > 0; i--)
+        free(blocks[--block_count]);
+    return 0;
+}
+
+static long reserve_and_free(char *mebibytes)
+{
+    void *volatile const block = malloc((size_t)number(mebibytes) * MIB);
+    REQUIRE(block);
+    free(block);
+    return 0;
+}
+
+static long trim_heap(char *pad)
+{
+    return malloc_trim((size_t)number(pad));
+}
+
+static long add_mapping(char *mebibytes, int sharing)
+{
+    const size_t size = (size_t)number(mebibytes) * MIB;
+    void *const data = mmap(NULL, size, PROT_READ | PROT_WRITE, sharing | MAP_ANONYMOUS, -1, 0);
+    REQUIRE(data != MAP_FAILED);
+    memset(data, 1, size);
+    return 0;
+}
+
+static long add_private_mapping(char *mebibytes)
+{
+    return add_mapping(mebibytes, MAP_PRIVATE);
+}
+
+static long add_shared_mapping(char *mebibytes)
+{
+    return add_mapping(mebibytes, MAP_SHARED);
+}
+
+/* Returns once the child has so much unlocked. It then idles for as long as its parent lives. */
+static long add_worker(char *mebibytes)
+{
+    int ends[2];
+    REQUIRE(pipe(ends) == 0);
+    const pid_t child = fork();
+    REQUIRE(child >= 0);
+    if (child == 0) {
+        REQUIRE(prctl(PR_SET_PDEATHSIG, SIGKILL) == 0);
+        REQUIRE(number(mebibytes) == 0 || add_unlocked(mebibytes));
+        REQUIRE(write(ends[1], "", 1) == 1);
+        for (;;)
+            pause();
+    }
+    REQUIRE(read(ends[0], mebibytes, 1) == 1);
+    close(ends[0]);
+    close(ends[1]);
+    return child;
 }
 
 static long read_statistic(char *name)
@@ -112,12 +188,15 @@ static const struct {
     const char *name;
     long (*obey)(char *argument);
 } orders[] = {
-    {"unlocked", add_unlocked}, {"locked", add_locked},
-    {"stat", read_statistic},   {"set", set},
-    {"dumpable", set_dumpable}, {"close", close_descriptors},
-    {"fork", fork_child},       {"end_main", end_main_thread},
-    {"cache", add_cache},       {"empty_caches", add_empty_caches},
-    {"object", add_object},
+    {"unlocked", add_unlocked},     {"locked", add_locked},
+    {"stat", read_statistic},       {"set", set},
+    {"dumpable", set_dumpable},     {"close", close_descriptors},
+    {"fork", fork_child},           {"end_main", end_main_thread},
+    {"cache", add_cache},           {"empty_caches", add_empty_caches},
+    {"object", add_object},         {"blocks", add_blocks},
+    {"free", free_blocks},          {"reserve", reserve_and_free},
+    {"malloc_trim", trim_heap},     {"private", add_private_mapping},
+    {"shared", add_shared_mapping}, {"worker", add_worker},
 };
 
 static void *obey_all(void *unused)

@@ -13,6 +13,8 @@ from harness import COMMAND, SHIM, STAGE, USER, Case, execute, names, needs_othe
 def flag(setting):
     return "--" + setting.replace("_", "-")
 
+LOADER = re.search(r"interpreter: (.*)]", execute(["readelf", "-l", COMMAND]).stdout)[1]
+
 
 class Run(Case):
     def environment(self, *flags, **options):
@@ -83,6 +85,19 @@ class Run(Case):
         for program in ("static", "script"):
             self.fails(purgeable("run", program, env={"PATH": f"/nowhere:{directory}"}), 7,
                        "static is statically linked")
+        self.assertIn("static is statically linked", purgeable(
+            "run", LOADER, "--library-path", directory, directory / "static").stderr)
+
+    def test_a_static_pie_program_gets_a_warning(self):
+        program = self.scratch() / "program"
+        if execute(["cc", "-static-pie", "-xc", "-", "-o", program],
+                   input="int main(void) { return 7; }").returncode:
+            self.skipTest("there is no static libc")
+        self.fails(purgeable("run", program), 7, "is statically linked")
+
+    def test_the_loader_is_not_taken_for_a_static_program(self):
+        self.assertIn(str(SHIM), self.succeeds(
+            purgeable("run", "--", LOADER, shutil.which("cat"), "/proc/self/maps")))
 
     @needs_other_users
     def test_set_uid_gets_a_warning_exactly_when_the_shim_is_left_out(self):
@@ -120,7 +135,9 @@ class Usage(Case):
     def test_a_mistake_has_status_2(self):
         pid = self.idle_subject().pid
         for line in ["", "frobnicate", "run", "run --", "stat x", "stat 0", "stat 4294967297",
-                     f"stat {pid} {pid}", f"stat --jsn {pid}", f"stat --json --prometheus {pid}",
+                     f"stat {pid},", f"stat --all {pid}", "stat --tree", "trim --tree",
+                     f"trim {pid} 1M {pid}", f"trim {pid} -1", "set --tree log=off",
+                     f"stat --jsn {pid}", f"stat --json --prometheus {pid}",
                      f"stat --watch --prometheus {pid}", f"stat --interval 1s {pid}",
                      f"stat {pid} --watch --interval", f"stat {pid} --watch --interval=0", "trim",
                      f"trim {pid} lots", f"trim {pid} 1M 2M", f"set {pid}", f"set {pid} log",

@@ -54,6 +54,20 @@ class Stat(Case):
         self.assertRegex(self.succeeds(purgeable("stat", self.subject().pid)),
                          r"from the room left .* \(rss_threshold=auto\)")
 
+    def test_it_shows_the_settings_that_are_not_defaults(self):
+        self.assertRegex(purgeable("stat", self.subject(offer_after="auto").pid).stdout,
+                         "Settings +the defaults\n")
+        self.assertRegex(purgeable("stat", self.subject(heap_idle="3s", log="warn").pid).stdout,
+                         "Settings +offer_after=off, heap_idle=3s\n")
+
+    @needs_other_users
+    def test_a_users_own_process_that_only_root_may_see_is_not_called_anothers(self):
+        for subject in (self.subject(prefix=as_user(USER)), self.preloaded(as_user(USER))):
+            subject.order("dumpable", 0)
+            self.fails(purgeable("stat", subject.pid, prefix=as_user(USER)), 1,
+                       "is yours, but only root")
+            self.fails(purgeable("stat", subject.pid, prefix=as_user(STRANGER)), 1, "is not yours")
+
     def test_no_threshold_is_none_in_every_format(self):
         subject = self.subject(rss_threshold="off", system_pressure="off")
         self.assertIsNone(self.stat(subject)["rss_threshold"])
@@ -98,6 +112,10 @@ class Stat(Case):
         metrics = self.succeeds(purgeable("stat", "--prometheus", self.awkward_subject().pid))
         self.assertIn("# TYPE purgeable_cache_hits_total counter", metrics)
         self.assertIn("# TYPE purgeable_locked_bytes gauge", metrics)
+        self.assertEqual(self.succeeds(execute([PROMTOOL, "check", "metrics"], input=metrics)), "")
+        metrics = self.succeeds(
+            purgeable("stat", "--prometheus", self.subject().pid, self.preloaded().pid))
+        self.assertEqual(metrics.count("purgeable_pss_bytes{"), 2)
         self.assertEqual(self.succeeds(execute([PROMTOOL, "check", "metrics"], input=metrics)), "")
 
     @needs_other_users
@@ -165,6 +183,30 @@ class Steer(Case):
         self.eventually(lambda: subject.order("stat", "rss_bytes") <= 40 * MIB)
         settings = self.stat(subject)["settings"]
         self.assertEqual((settings["rss_threshold"], settings["heap_idle"]), ("40M", "3s"))
+
+    def test_set_echoes_the_old_and_the_new_values(self):
+        self.assertEqual(
+            self.succeeds(purgeable("set", self.subject(heap_idle="5s").pid, "heap_idle=3000ms",
+                                    "rss_threshold=1024M")),
+            "rss_threshold: auto -> 1G\nheap_idle: 5s -> 3s\n")
+
+    def test_a_size_that_no_process_could_meet_is_taken_with_a_warning(self):
+        subject = self.subject()
+        for name in ("rss_threshold", "rss_target"):
+            self.succeeds(purgeable("set", subject.pid, f"{name}=8M"))
+            result = purgeable("set", subject.pid, f"{name}=512")
+            self.assertEqual((result.returncode, result.stdout), (0, f"{name}: 8M -> 512\n"))
+            self.assertIn(f"warning: {name}: no process can meet a size of 512 bytes",
+                          result.stderr)
+        self.assertEqual(self.stat(subject)["rss_threshold"], 512)
+
+    def test_so_it_is_in_the_environment(self):
+        log = self.scratch() / "log"
+        subject = self.subject(rss_threshold=512, log_file=log)
+        self.assertIn("PURGEABLE_RSS_THRESHOLD: no process can meet a size of 512 bytes",
+                      log.read_text())
+        self.assertEqual([self.stat(subject)[key] for key in ("rss_threshold", "misuses")],
+                         [512, 0])
 
     def test_one_bad_assignment_changes_nothing(self):
         subject = self.subject()

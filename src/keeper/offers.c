@@ -1,3 +1,0 @@
-#include "keeper/offers.h"
-
-struct patience keeper_patience;
