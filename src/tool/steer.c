@@ -14,7 +14,7 @@ typedef bool steering(pid_t pid, const char *label, const void *context, struct 
 
 /* In a tree, a process with no thread is no failure: most services have some. */
 static bool steer_all(const struct selection *selection, const struct members *members,
-                      steering *steer, const void *context, const char *of_the_threadless)
+                      steering *steer, const void *context)
 {
     size_t done = 0, threadless = 0, failed = 0;
     for (const struct member *member = members->all; member < members->all + members->count;
@@ -38,8 +38,9 @@ static bool steer_all(const struct selection *selection, const struct members *m
     }
     (void)fflush(stdout);
     if (threadless > 0)
-        complain("%zu %s no thread, and %s: `purgeable stat " TREE_FLAG "` says why", threadless,
-                 threadless == 1 ? "process has" : "processes have", of_the_threadless);
+        complain("%zu %s left alone: `purgeable stat " TREE_FLAG "` says why", threadless,
+                 threadless == 1 ? "process has no thread, and was"
+                                 : "processes have no thread, and were");
     else if (done == 0 && failed == 0)
         complain("none of those processes uses libpurgeable");
     return done > 0 && failed == 0;
@@ -112,7 +113,7 @@ int command_trim(char **arguments)
 
     const struct members members = selection_members(&selection);
     const uint64_t before = selection.is_list ? total_pss(&members) : 0;
-    const bool done = steer_all(&selection, &members, trim, &request, "so little to free");
+    const bool done = steer_all(&selection, &members, trim, &request);
     if (before > 0)
         printf("total: %s of PSS before, %s after\n", text_size(before).text,
                text_size(total_pss(&members)).text);
@@ -212,8 +213,7 @@ int command_set(char **arguments)
     }
 
     const struct members members = selection_members(&selection);
-    const bool done =
-        steer_all(&selection, &members, set, &changes, "so the same settings as before");
+    const bool done = steer_all(&selection, &members, set, &changes);
     free(members.all);
     selection_free(&selection);
     return done ? EXIT_SUCCESS : EXIT_FAILURE;

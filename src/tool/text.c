@@ -1,5 +1,6 @@
 #include "tool/text.h"
 
+#include <ctype.h>
 #include <inttypes.h>
 #include <stdlib.h>
 #include <string.h>
@@ -99,7 +100,10 @@ struct label text_short_size(uint64_t bytes)
 void text_paragraph(FILE *out, int indent, const char *text)
 {
     for (int column = indent; *(text += strspn(text, " "));) {
-        const int length = (int)strcspn(text, " ");
+        int length = (int)strcspn(text, " ");
+        /* A number stays with its unit. */
+        if (isdigit((unsigned char)*text) && text[length] == ' ')
+            length += 1 + (int)strcspn(text + length + 1, " ");
         if (column > indent && column + 1 + length >= LINE_COLUMNS)
             column = fprintf(out, "\n%*s", indent, "") - 1;
         column += fprintf(out, "%s%.*s", column > indent ? " " : "", length, text);

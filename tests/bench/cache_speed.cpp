@@ -131,11 +131,13 @@ void writers()
 {
     const auto own = put_rates(ours(key_count / 2));
     const auto clock = put_rates(rocks::hyper_clock(key_count / 2));
+    const auto list = put_rates(rocks::lru(key_count / 2));
     row("Puts into one full cache: 2 threads against 1", "≥ 1.5×", own[1] >= 1.5 * own[0],
-        "%.2f× (%.1f and %.1f Mops/s; HyperClock %.1f and %.1f)", own[1] / own[0], own[1], own[0],
-        clock[1], clock[0]);
+        "%.2f× (%.1f and %.1f Mops/s; HyperClock %.1f and %.1f, LRU %.1f and %.1f)",
+        own[1] / own[0], own[1], own[0], clock[1], clock[0], list[1], list[0]);
     row("The same: 8 threads against 2", "≥ 0.8×", own[2] >= 0.8 * own[1],
-        "%.2f× (%.1f Mops/s; HyperClock %.1f)", own[2] / own[1], own[2], clock[2]);
+        "%.2f× (%.1f Mops/s; HyperClock %.1f, LRU %.1f)", own[2] / own[1], own[2], clock[2],
+        list[2]);
 }
 
 template <rocks (*make)(size_t)> void peer_overhead(void *result)

@@ -53,11 +53,11 @@ static void lock_at(size_t size, const char *label)
     snprintf(what, sizeof what, "Lock + unlock of %s, against two atomic additions", label);
     row(what, "≤ 1.5× by handle, ≤ 2× by pointer",
         by_handle <= 1.5 * base && by_pointer <= 2 * base,
-        "%.2f× by handle (%.1f ns), %.2f× by pointer", by_handle / base, by_handle,
-        by_pointer / base);
+        "%.2f× by handle (%.1f ns), %.2f× by pointer (%.1f ns)", by_handle / base, by_handle,
+        by_pointer / base, by_pointer);
     snprintf(what, sizeof what, "Lock + unlock of %s, against MADV_FREE at every unlock", label);
-    row(what, size == MIB ? "≥ 500×" : NULL, by_kernel >= 500 * by_handle, "%.0f× faster",
-        by_kernel / by_handle);
+    row(what, size == MIB ? "≥ 500×" : NULL, by_kernel >= 500 * by_handle,
+        "%.1f ns against %.1f µs", by_handle, by_kernel / 1000);
 }
 
 static void locking(void)

@@ -62,9 +62,8 @@ def filled(function: Function, keys: Sequence[Any], *names: str) -> dict[str, Fu
 
 def against_lru_cache(figures: dict[str, float], unit: str) -> str:
     ours, theirs = figures["memoize"], figures["lru_cache"]
-    other = f", or {figures['unbounded']:,.0f} with no maxsize" if "unbounded" in figures else ""
-    places = 2 if ours < 10 * theirs else 0
-    return f"{ours / theirs:,.{places}f}× ({ours:,.0f} {unit}; lru_cache {theirs:,.0f}{other})"
+    ratio = f"{ours / theirs:.2f}×; " if ours < 10 * theirs else ""
+    return ratio + ", ".join(f"{name} {figure:,.0f} {unit}" for name, figure in figures.items())
 
 
 def hits() -> None:
@@ -99,7 +98,7 @@ def print_entry_bytes(name: str) -> None:
 def memory() -> None:
     sizes = {name: float(in_child("entry", name)) for name in DECORATORS}
     row("Memory an entry, against lru_cache",
-        f"{against_lru_cache(sizes, 'B')}; cachetools {sizes['cachetools']:.0f} B", "≤ 0.6×",
+        against_lru_cache(sizes, "B"), "≤ 0.6×",
         sizes["memoize"] <= 0.6 * sizes["lru_cache"])
 
 
@@ -127,11 +126,11 @@ def losses() -> None:
         ("A hit whose argument is an instance", lambda key: 1,
          [Shape() for _ in range(1000)] * 100)]
     for what, function, keys in cases:
-        times = hit_times(filled(function, keys, "memoize", "lru_cache"), keys)
+        times = hit_times(filled(function, keys), keys)
         row(what, against_lru_cache(times, "ns"))
     row("A miss, with the function's own time", against_lru_cache(
         {name: min(call_each(DECORATORS[name](text), range(ENTRIES)) for _ in range(3))
-         for name in ("memoize", "lru_cache")}, "ns"))
+         for name in DECORATORS}, "ns"))
 
 
 def print_fate(name: str) -> None:

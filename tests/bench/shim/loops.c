@@ -1,5 +1,6 @@
 /* Allocation loops for whichever malloc is preloaded. Each prints its times. */
 #include <pthread.h>
+#include <stdatomic.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
@@ -49,6 +50,63 @@ static double churn(void)
     return (double)(clock_now() - start) / SECOND;
 }
 
+#define HANDS 4
+#define BATCH 1024
+
+/* A batch of small blocks that one thread has made, for another to free. */
+static void **_Atomic mailboxes[HANDS];
+
+static void free_batch(void **batch)
+{
+    for (size_t i = 0; batch && i < BATCH; i++)
+        free(batch[i]);
+    free(batch);
+}
+
+static void *hand_over(void *own)
+{
+    uint64_t seed = (uintptr_t)own + 1;
+    for (int round = 0; round < 4000; round++) {
+        void **const batch = malloc(BATCH * sizeof *batch);
+        for (size_t i = 0; i < BATCH; i++)
+            *(char *)(batch[i] = malloc(16 + random_below(&seed, 240))) = 1;
+        free_batch(atomic_exchange(&mailboxes[random_below(&seed, HANDS)], batch));
+    }
+    return NULL;
+}
+
+#define TABLE_SLOTS (1 << 17)
+
+/* Blocks that outlive the threads that made them. */
+static void *_Atomic table[TABLE_SLOTS];
+
+static void *replace_some(void *own)
+{
+    uint64_t seed = (uintptr_t)own + 1;
+    for (int i = 0; i < 50000; i++) {
+        const size_t size = 8 + random_below(&seed, random_below(&seed, 100) == 0 ? 8192 : 256);
+        free(atomic_exchange(&table[random_below(&seed, TABLE_SLOTS)],
+                             memset(malloc(size), 1, size)));
+    }
+    return NULL;
+}
+
+/* Seconds for so many generations of threads. */
+static double generations(void *(*work)(void *own), uintptr_t count)
+{
+    const uint64_t start = clock_now();
+    for (uintptr_t generation = 0; generation < count; generation++) {
+        pthread_t threads[HANDS];
+        for (uintptr_t i = 0; i < HANDS; i++) {
+            if (pthread_create(&threads[i], NULL, work, (void *)(generation * HANDS + i)) != 0)
+                abort();
+        }
+        for (size_t i = 0; i < HANDS; i++)
+            pthread_join(threads[i], NULL);
+    }
+    return (double)(clock_now() - start) / SECOND;
+}
+
 static void *allocate_and_wait(void *unused)
 {
     memset(malloc(256 * KIB), 1, 256 * KIB);
@@ -79,8 +137,12 @@ int main(int argc, char **argv)
         const double cold = churn();
         return printf("%f %f\n", cold, churn()) < 0;
     }
+    if (argc == 2 && strcmp(argv[1], "handover") == 0)
+        return printf("%f\n", generations(hand_over, 1)) < 0;
+    if (argc == 2 && strcmp(argv[1], "generations") == 0)
+        return printf("%f\n", generations(replace_some, 40)) < 0;
     if (argc == 2 && strcmp(argv[1], "idle") == 0)
         return printf("%f\n", idle()) < 0;
-    fprintf(stderr, "usage: loops pairs|churn|idle\n");
+    fprintf(stderr, "usage: loops pairs|churn|handover|generations|idle\n");
     return 2;
 }

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import chart
 from allocators import ALL
-from rows import BENCHMARKS
+from rows import BENCHMARKS, print_heading
 
 
 def main() -> None:
@@ -18,7 +18,10 @@ def main() -> None:
 
     for allocator in ALL:
         allocator.check()
-    for name in arguments.names or (() if arguments.chart else BENCHMARKS):
+    names = arguments.names or ([] if arguments.chart else list(BENCHMARKS))
+    if names:
+        print_heading()
+    for name in names:
         BENCHMARKS[name]()
     if arguments.chart:
         chart.draw(arguments.chart)

@@ -1,4 +1,4 @@
-"""The measurements, each printed as: | what | result | target | yes or **no** |
+"""The measurements, each printed as a row with a column for each allocator, and then the target.
 
 Other work on the machine only ever adds time, so a time is that of the fastest run.
 """
@@ -18,10 +18,14 @@ Figures = Mapping[Allocator, float]
 LEVEL = 1.05  # Times that are this close count as level.
 
 
+def print_heading() -> None:
+    columns = ["What", *(each.name for each in ALL), "Result", "Target", "Met"]
+    print(f"| {' | '.join(columns)} |\n{'|---' * len(columns)}|")
+
+
 def row(what: str, figures: Figures, form: str, remark: str, target: str, met: bool) -> None:
-    rivals = ", ".join(f"{each.name} {form.format(figures[each])}" for each in ALL[1:])
-    print(f"| {what} | {form.format(figures[OURS])}, {remark} ({rivals}) | {target} |",
-          "yes |" if met else "**no** |", flush=True)
+    cells = [what, *(form.format(figures[each]) for each in ALL), remark, target]
+    print(f"| {' | '.join(cells)} | {'yes' if met else '**no**'} |", flush=True)
 
 
 def against_jemalloc(figures: Figures) -> tuple[float, str]:
@@ -39,6 +43,15 @@ def pairs() -> None:
     ratio, remark = against_jemalloc(times)
     row("64 B malloc + free", times, "{:.2f} ns", remark, "≤ 1.15× jemalloc, and faster than glibc",
         ratio <= 1.15 and times[OURS] < times[GLIBC])
+
+
+def small_objects() -> None:
+    for name, what in (("handover", "4 threads free each other's small blocks"),
+                       ("generations", "Short-lived threads replace small blocks")):
+        times = {allocator: min(runs)[0] for allocator, runs in loop(name, 9).items()}
+        ratio, remark = against_jemalloc(times)
+        row(what, times, "{:.2f} s", f"{remark}, {times[OURS] / min(times.values()):.1f}× the best",
+            "≤ 1.15× jemalloc", ratio <= 1.15)
 
 
 def churn_row(what: str, times: Figures) -> None:
@@ -138,6 +151,7 @@ def start() -> None:
 
 BENCHMARKS: dict[str, Callable[[], None]] = {
     "pairs": pairs,
+    "small": small_objects,
     "churn": churn,
     "drop": drop,
     **{name: partial(workload, name) for name in WORKLOADS},
