@@ -1,26 +1,26 @@
 #include "decompress/contexts.h"
 
-#include "os/clock.h"
+#include <unistd.h>
+
 #include "os/latch.h"
 
 #define BUCKET_BITS 9
 #define WAYS 8
-/* A catch-up that takes longer has been left by longjmp. */
-#define FORK_PATIENCE (2 * SECOND)
 
 /* A word is a context's address with these, or 0. */
 #define TAKEN ((uintptr_t)1)
 #define BEHIND ((uintptr_t)2)
 #define ASIDE ((uintptr_t)4)
 #define FLAGS (TAKEN | BEHIND | ASIDE)
+/* No session is both behind and aside. */
+#define WITH_READER FLAGS
 
 static _Alignas(64) _Atomic uintptr_t words[WAYS << BUCKET_BITS];
 static struct context contexts[WAYS << BUCKET_BITS];
 
-/* The lock is not held during a catch-up, since the program's allocator may leave that by longjmp.
- */
-static pthread_mutex_t sharing_lock = PTHREAD_MUTEX_INITIALIZER;
-static atomic_uint shared_count;
+/* The process of each one's reader. */
+static _Atomic pid_t readers[WAYS << BUCKET_BITS];
+static THREAD_LOCAL const struct context *being_read;
 
 static size_t bucket_of(const void *address)
 {
@@ -67,48 +67,68 @@ bool context_is_served(const void *address)
     for (size_t i = first; i < first + WAYS; i++) {
         const uintptr_t word = atomic_load(&words[i]);
         if ((word & ~FLAGS) == (uintptr_t)address)
-            return !(word & ASIDE);
+            return (word & BEHIND) || !(word & ASIDE);
     }
     return false;
 }
 
-static bool is_behind(const void *address)
+#define NOWHERE SIZE_MAX
+
+static size_t find(const void *address, uintptr_t flags)
 {
     const size_t first = bucket_of(address);
-    for (size_t i = first; i < first + WAYS; i++) {
-        if ((atomic_load(&words[i]) & ~TAKEN) == ((uintptr_t)address | BEHIND))
-            return true;
+    for (size_t i = first; can_be_held(address) && i < first + WAYS; i++) {
+        if (atomic_load(&words[i]) == ((uintptr_t)address | flags))
+            return i;
     }
-    return false;
+    return NOWHERE;
 }
 
-struct context *context_take_shared(const void *address)
+struct context *context_take_to_read(const void *address)
 {
-    for (unsigned attempt = 0; is_behind(address); attempt++) {
-        pthread_mutex_lock(&sharing_lock);
-        struct context *const context = context_take(address);
-        atomic_fetch_add(&shared_count, context != NULL);
-        pthread_mutex_unlock(&sharing_lock);
-        if (context) {
-            context->is_shared = true;
-            return context;
+    const size_t i = find(address, BEHIND);
+    if (i == NOWHERE)
+        return context_take(address);
+    uintptr_t word = (uintptr_t)address | BEHIND;
+    atomic_store(&readers[i], getpid());
+    if (!atomic_compare_exchange_strong(&words[i], &word, word | WITH_READER))
+        return NULL;
+    being_read = &contexts[i];
+    return &contexts[i];
+}
+
+static size_t find_with_other_reader(const void *address)
+{
+    const size_t i = find(address, WITH_READER);
+    return i != NOWHERE && being_read != &contexts[i] ? i : NOWHERE;
+}
+
+bool context_has_reader(const void *address)
+{
+    return find_with_other_reader(address) != NOWHERE;
+}
+
+struct context *context_await_reader(const void *address)
+{
+    pid_t own = 0;
+    size_t i;
+    for (unsigned attempt = 0; (i = find_with_other_reader(address)) != NOWHERE; attempt++) {
+        own = own ? own : getpid();
+        if (atomic_exchange(&readers[i], own) != own) {
+            being_read = &contexts[i];
+            return &contexts[i];
         }
-        /* No reader has it. If it is still taken, that is by a call that never returned. */
-        if (atomic_load(&shared_count) == 0)
-            break;
         back_off(attempt);
     }
-    return context_take(address);
+    return NULL;
 }
 
 static void give_up(struct context *context, uintptr_t word)
 {
-    const bool was_shared = context->is_shared;
-    context->is_shared = false;
+    if (being_read == context)
+        being_read = NULL;
     /* This pairs with the swap of whoever takes it next. */
     atomic_store_explicit(&words[context - contexts], word, memory_order_release);
-    if (was_shared)
-        atomic_fetch_sub(&shared_count, 1);
 }
 
 void context_put_back(struct context *context)
@@ -136,25 +156,4 @@ void context_note_birth(const void *address)
             atomic_compare_exchange_strong(&words[i], &word, word | TAKEN))
             context_remove(&contexts[i]);
     }
-}
-
-static void before_fork(void)
-{
-    static unsigned given_up_on;
-    pthread_mutex_lock(&sharing_lock);
-    const uint64_t deadline = clock_coarse() + FORK_PATIENCE;
-    for (unsigned attempt = 0;
-         atomic_load(&shared_count) > given_up_on && clock_coarse() < deadline; attempt++)
-        back_off(attempt);
-    given_up_on = atomic_load(&shared_count);
-}
-
-static void after_fork(void)
-{
-    pthread_mutex_unlock(&sharing_lock);
-}
-
-__attribute__((constructor)) static void handle_forks(void)
-{
-    (void)pthread_atfork(before_fork, after_fork, after_fork);
 }

@@ -17,12 +17,13 @@ enum window_state {
 struct context {
     const struct copy *copy;
     struct session session;
-    bool is_shared;
 
     /* zlib's. */
     bool has_largest_window;
     enum window_state window;
-    uint64_t birth; /* How many streams had been initialised before it. */
+    uint64_t birth;            /* How many streams had been initialised before it. */
+    void *_Atomic read_stream; /* The stream, once a reader has begun to change its decoder. */
+    bool is_owned;             /* The decoder's state points to that stream. */
 };
 
 /* Gives a new context a place, and has it taken; or NULL. Its birth must have been noted. */
@@ -35,10 +36,19 @@ struct context *context_take(const void *address);
 bool context_is_served(const void *address);
 
 /*
- * As context_take, for a call that other threads may be making too. If one of them has the decoder
- * catch up, the others wait for that, and so does fork.
+ * As context_take, for a call that only reads, and that other threads may be making too. If the
+ * decoder is behind, the context has this thread for its reader until it is given up.
  */
-struct context *context_take_shared(const void *address);
+struct context *context_take_to_read(const void *address);
+
+/* Whether another thread is its reader. */
+bool context_has_reader(const void *address);
+
+/*
+ * Waits until none is, and returns NULL. A fork does not wait for readers, so the reader may have
+ * been left in the parent. Then the caller takes its place, and gets the context.
+ */
+struct context *context_await_reader(const void *address);
 
 /* Each of these gives up a context that has been taken. */
 void context_put_back(struct context *context);

@@ -50,13 +50,19 @@ static bool hold(struct session *session, size_t bytes)
     return true;
 }
 
+/* A child that another thread forks meanwhile must not find a ref that has been released. */
 static void set_aside(struct session *session)
 {
-    if (session->ref.data)
-        purgeable_cache_release(&session->ref);
-    scratch_free(&session->recording);
-    admission_let_go(session->held);
-    *session = (struct session){.state = SESSION_ASIDE, .origin = session->origin};
+    struct session old = *session;
+    session->state = SESSION_ASIDE;
+    atomic_signal_fence(memory_order_seq_cst);
+    session->ref.data = NULL;
+    atomic_signal_fence(memory_order_seq_cst);
+    *session = (struct session){.state = SESSION_ASIDE, .origin = old.origin};
+    if (old.ref.data)
+        purgeable_cache_release(&old.ref);
+    scratch_free(&old.recording);
+    admission_let_go(old.held);
 }
 
 /* Recording */

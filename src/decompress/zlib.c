@@ -143,9 +143,80 @@ static const void *state_of(const struct copy *copy, z_stream *stream)
     return REAL(copy, inflateSyncPoint)(stream) != Z_STREAM_ERROR ? stream->state : NULL;
 }
 
+/* With the size of the window filled in, if a header has chosen it. */
+static int window_bits(const struct context *context)
+{
+    const int bits = (int)context->session.origin.parameter;
+    return bits % 16 == 0 && context->has_largest_window ? bits + MAX_WBITS : bits;
+}
+
+static void *refuse(void *opaque, uInt count, uInt size)
+{
+    (void)opaque, (void)count, (void)size;
+    return NULL;
+}
+
+/*
+ * Other threads may be reading the stream's fields, so the decoder works on a copy of them. From
+ * 1.2.9 on, zlib accepts only the stream that its state's first member points to. If a fork has cut
+ * this short anywhere, the child can do it again.
+ */
+static void catch_up_out_of_sight(struct context *context, z_stream *stream)
+{
+    const struct copy *const copy = context->copy;
+    z_stream stand_in = *stream;
+    z_stream *_Atomic *const owner = (z_stream * _Atomic *)stream->state;
+    const bool is_again = atomic_load(&context->read_stream) != NULL;
+    if (!is_again)
+        context->is_owned = atomic_load(owner) == stream;
+    atomic_store(&context->read_stream, stream);
+    if (context->window == WINDOW_ASKED_FOR)
+        stand_in.zalloc = refuse;
+    if (context->is_owned)
+        atomic_store(owner, &stand_in);
+    z_stream *const used = state_of(copy, &stand_in) ? &stand_in : stream;
+    if (is_again && context->session.state == SESSION_REPLAYING)
+        (void)(REAL(copy, inflateReset2) ? REAL(copy, inflateReset2)(used, window_bits(context))
+                                         : REAL(copy, inflateReset)(used));
+    catch_up(context, used);
+    if (context->is_owned)
+        atomic_store(owner, stream);
+    atomic_store(&context->read_stream, NULL);
+}
+
+static void wait_for_reader(z_stream *stream)
+{
+    struct context *const orphan = stream ? context_await_reader(stream->state) : NULL;
+    if (!orphan)
+        return;
+    z_stream *const begun = atomic_load(&orphan->read_stream);
+    if (begun || state_of(orphan->copy, stream))
+        catch_up_out_of_sight(orphan, begun ? begun : stream);
+    context_put_back(orphan);
+}
+
+/* For a call that only reads the stream, as several threads may at once. */
+static void step_aside_for_reader(const struct copy *copy, z_stream *stream)
+{
+    struct context *context;
+    do {
+        wait_for_reader(stream);
+        context = context_take_to_read(state_of(copy, stream));
+    } while (!context && stream && context_has_reader(stream->state));
+    if (!context)
+        return;
+    if (context->session.state == SESSION_REPLAYING)
+        catch_up_out_of_sight(context, stream);
+    else
+        catch_up(context, stream);
+    context_put_back(context);
+}
+
 /* NULL if the call is only to be passed on. */
 static struct context *take(const struct copy *copy, z_stream *stream)
 {
+    if (stream != initialising.stream)
+        wait_for_reader(stream);
     struct context *const context = context_take(state_of(copy, stream));
     if (context && stream == initialising.stream && context->birth < initialising.births) {
         context_put_back(context);
@@ -176,43 +247,6 @@ static void leave_for_good(const struct copy *copy, z_stream *stream)
         catch_up(context, stream);
         context_remove(context);
     }
-}
-
-static void *refuse(void *opaque, uInt count, uInt size)
-{
-    (void)opaque, (void)count, (void)size;
-    return NULL;
-}
-
-/*
- * Other threads may be reading the stream's fields, so the decoder works on a copy of them. From
- * 1.2.9 on, zlib accepts only the stream that its state's first member points to.
- */
-static void catch_up_out_of_sight(struct context *context, z_stream *stream)
-{
-    z_stream stand_in = *stream;
-    z_stream **const owner = (z_stream **)stream->state;
-    const bool is_owned = *owner == stream;
-    if (context->window == WINDOW_ASKED_FOR)
-        stand_in.zalloc = refuse;
-    if (is_owned)
-        *owner = &stand_in;
-    catch_up(context, state_of(context->copy, &stand_in) ? &stand_in : stream);
-    if (is_owned)
-        *owner = stream;
-}
-
-/* For a call that only reads the stream, as several threads may at once. */
-static void step_aside_for_reader(const struct copy *copy, z_stream *stream)
-{
-    struct context *const context = stream ? context_take_shared(stream->state) : NULL;
-    if (!context)
-        return;
-    if (state_of(copy, stream) && context->session.state == SESSION_REPLAYING)
-        catch_up_out_of_sight(context, stream);
-    else if (state_of(copy, stream))
-        catch_up(context, stream);
-    context_put_back(context);
 }
 
 /* What zlib has asked for its window, and what it is to get. */
@@ -253,8 +287,7 @@ static void offer_window(const struct copy *copy, z_stream *stream, int bits, vo
 static void make_window(struct context *context, z_stream *stream)
 {
     const struct copy *const copy = context->copy;
-    int bits = (int)context->session.origin.parameter;
-    bits += bits % 16 == 0 && context->has_largest_window ? MAX_WBITS : 0;
+    const int bits = window_bits(context);
     if (context->window == WINDOW_SETTLED || bits % 16 == 0 || !REAL(copy, inflateReset2))
         return;
     offer_window(copy, stream, bits, NULL);

@@ -1,5 +1,6 @@
 /* What may become of a stream: other threads, forks, no end, no memory. */
 #include <signal.h>
+#include <stdatomic.h>
 #include <sys/resource.h>
 
 #include "decompress/blocks.h"
@@ -76,6 +77,56 @@ SCENARIO(forks_in_mid_stream)
         advance(&stream, &block, BLOCK, round % 2 ? SIZE_MAX : 1000);
         REQUIRE(subject.inflateEnd(&stream) == Z_OK);
         (void)cached_block(0);
+        if (child == 0)
+            _exit(0);
+        REQUIRE(succeeds(child));
+    }
+}
+
+static void *mark(void *stream)
+{
+    (void)subject.inflateMark(stream);
+    return NULL;
+}
+
+static atomic_bool reader_is_held;
+
+static void hold_reader(int number)
+{
+    (void)number;
+    atomic_store(&reader_is_held, true);
+    /* It may have been caught with a lock that the fork needs. */
+    for (int naps = 0; naps < 2000 && atomic_load(&reader_is_held); naps++)
+        (void)nanosleep(&(struct timespec){.tv_nsec = 500000}, NULL);
+}
+
+/* A signal holds the reader up wherever it has got to, which in most rounds is the catch-up. */
+SCENARIO(child_finishes_a_catch_up_that_the_fork_cut_short)
+{
+    const struct block block = cached_block(0);
+    REQUIRE(signal(SIGUSR1, hold_reader) != SIG_ERR);
+    for (int round = 0; round < 40; round++) {
+        z_stream stream = {0};
+        begin(&stream, &block, 15);
+        advance(&stream, &block, BLOCK / 8 * 7, SIZE_MAX);
+        const void *const owner = *(void **)stream.state;
+        pthread_t thread;
+        REQUIRE(pthread_create(&thread, NULL, mark, &stream) == 0);
+        bool has_ended = false;
+        while (!has_ended && *(void *volatile *)stream.state == owner)
+            has_ended = pthread_tryjoin_np(thread, NULL) == 0;
+        usleep(round % 4 * 50);
+        if (!has_ended)
+            (void)pthread_kill(thread, SIGUSR1);
+        while (!has_ended && !atomic_load(&reader_is_held))
+            has_ended = pthread_tryjoin_np(thread, NULL) == 0;
+        const pid_t child = fork();
+        atomic_store(&reader_is_held, false);
+        if (round % 2)
+            (void)subject.inflateMark(&stream);
+        REQUIRE(child == 0 || has_ended || pthread_join(thread, NULL) == 0);
+        advance(&stream, &block, BLOCK, 1000);
+        REQUIRE(stream.total_out == BLOCK && subject.inflateEnd(&stream) == Z_OK);
         if (child == 0)
             _exit(0);
         REQUIRE(succeeds(child));
