@@ -12,7 +12,7 @@
 #include "os/clock.h"
 #include "os/numbers.h"
 
-#define LEAST_RSS MIB
+#define UNREACHABLE_RSS MIB
 
 #define TAKES(form) (1U << FORM_##form)
 #define SWITCH .accepted = "on or off", .forms = TAKES(ON) | TAKES(OFF)
@@ -285,7 +285,7 @@ int setting_format(enum setting setting, char *buffer, size_t size)
 bool setting_is_out_of_reach(enum setting setting, char warning[SETTING_WARNING_BYTES])
 {
     const struct value value = setting_value(setting);
-    if (value.form != FORM_SIZE || value.number >= LEAST_RSS)
+    if (value.form != FORM_SIZE || value.number > UNREACHABLE_RSS)
         return false;
     (void)snprintf(
         warning, SETTING_WARNING_BYTES,

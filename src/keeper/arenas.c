@@ -1,17 +1,22 @@
 #include "keeper/arenas.h"
 
+#include <unistd.h>
+
+#include "control/shim.h"
 #include "heap/mallctl.h"
 #include "keeper/books.h"
 #include "keeper/kernel.h"
 #include "keeper/pool.h"
 #include "os/clock.h"
 #include "os/numbers.h"
+#include "os/residency.h"
 
 #define DIRTY "dirty_decay_ms"
 #define MUZZY "muzzy_decay_ms"
 #define JEMALLOC_DIRTY_DECAY_MS 10000
 
 #define LEAST_POOLED MIB
+#define LEAST_ASKED_ABOUT (64 * KIB)
 /* Each mapping that an arena makes is larger than its last, up to this. */
 #define MOST_MAPPED_AHEAD (16 * MIB)
 #define LEAST_OFFER (256 * KIB)
@@ -108,6 +113,24 @@ static bool donate(char *start, size_t size)
     return moved != NULL;
 }
 
+/* A block may never have been touched. For a short run, the call would cost more than it tells. */
+static size_t resident_bytes(const char *start, size_t size)
+{
+    if (size < LEAST_ASKED_ABOUT || purgeable_shim_terms().calls != CALLS_ANY)
+        return size;
+    const size_t kernel_page = (size_t)getpagesize();
+    size_t bytes = 0;
+    for (size_t offset = 0; offset < size; offset += RESIDENCY_BATCH * kernel_page) {
+        unsigned char resident[RESIDENCY_BATCH];
+        const size_t pages = min_u64((size - offset) / kernel_page, RESIDENCY_BATCH);
+        if (!residency_read(start + offset, pages, resident))
+            return size;
+        for (size_t i = 0; i < pages; i++)
+            bytes += (resident[i] & 1) * kernel_page;
+    }
+    return bytes;
+}
+
 static bool on_decommit(extent_hooks_t *self, void *address, size_t size, size_t offset,
                         size_t length, unsigned index)
 {
@@ -117,9 +140,10 @@ static bool on_decommit(extent_hooks_t *self, void *address, size_t size, size_t
     bool (*const drop)(extent_hooks_t *, void *, size_t, size_t, size_t, unsigned) =
         overcommits ? default_hooks->purge_forced : default_hooks->decommit;
     if (!donate((char *)address + offset, length)) {
+        const size_t resident = resident_bytes((char *)address + offset, length);
         if (drop(default_hooks, address, size, offset, length, index))
             return true;
-        atomic_fetch_add(&keeper_returned, length);
+        atomic_fetch_add(&keeper_returned, resident);
     }
     atomic_fetch_sub(&arenas[index].committed, (int64_t)length);
     return false;

@@ -214,13 +214,13 @@ static uint64_t purge_some(uint64_t bytes)
         purgeable_shim_terms().calls == CALLS_ANY ? TO_POOL : TO_KERNEL;
     const uint64_t before = atomic_load(&keeper_returned);
     uint64_t given = pool_shed(bytes);
-    for (struct arena *arena; given < bytes && (arena = arenas_total().richest);) {
+    struct arena *arena;
+    /* The bound is for threads that free all the while. */
+    for (unsigned round = 0;
+         round < MALLCTL_ARENAS_ALL && given < bytes && (arena = arenas_total().richest); round++) {
         (void)arena_purge(arena, destination);
-        const uint64_t dropped = atomic_load(&keeper_returned) - before;
-        const uint64_t all = dropped + pool_shed(saturating_sub(bytes, dropped));
-        if (all == given)
-            break;
-        given = all;
+        given = atomic_load(&keeper_returned) - before;
+        given += pool_shed(saturating_sub(bytes, given));
     }
     leave();
     return given;

@@ -7,8 +7,7 @@
 #include "tool/selection.h"
 
 #define NOT_STARTED "has not started its reclaimer"
-/* A small heap holds no more, with the freed pages that it may keep. */
-#define MOST_FOR_A_SMALL_HEAP (96 * MIB)
+#define LARGE_HEAP (32 * MIB)
 
 static bool started_without_background(const struct target *target)
 {
@@ -22,6 +21,7 @@ static bool started_without_background(const struct target *target)
     return is_off;
 }
 
+/* Only a thread could tell, and a program that sets its title hides its variables. */
 static struct advice for_no_thread(const struct answer *answer)
 {
     const struct target *const target = &answer->target;
@@ -32,23 +32,26 @@ static struct advice for_no_thread(const struct answer *answer)
             "it, restart it without that setting."};
     if (answer->library_use != LIBRARY_WITH_SHIM)
         return (struct advice){"unused", NOT_STARTED, NULL};
-    if (target_is_forked(target))
+    const bool is_forked = target_is_forked(target);
+    if ((is_forked ? target_unshared(target) : target->anonymous_rss) > LARGE_HEAP)
+        return (struct advice){
+            "unknown", NOT_STARTED,
+            "It has much memory, so either background is off, or less than 32 MiB is live and from "
+            "malloc, or the thread could not start. Restart it with PURGEABLE_LOG=info to see the "
+            "last, and with PURGEABLE_STATS=on to see its heap at exit."};
+    if (is_forked)
         return (struct advice){
             "forked", NOT_STARTED,
-            "It was forked, and has allocated little since. Until it does, it keeps no more freed "
-            "memory than glibc would, so there is nothing to trim. It has the settings that its "
-            "parent had at the fork: to change them, restart the service with PURGEABLE_ "
-            "variables."};
-    if (target->anonymous_rss > MOST_FOR_A_SMALL_HEAP)
-        return (struct advice){
-            "outside_heap", NOT_STARTED,
-            "Its memory is not from malloc, and the shim cannot free it; or else the thread has "
-            "been turned off, or could not start, which PURGEABLE_LOG=info would show."};
+            "It was forked, and has little memory of its own. A thread starts when its heap grows, "
+            "unless background is off. At the defaults it keeps no more freed memory than glibc "
+            "would. It has its parent's settings: to change them, restart the service with "
+            "PURGEABLE_ variables."};
     return (struct advice){
         "small_heap", NOT_STARTED,
-        "Its heap is small. The thread starts at 32 MiB, or at half of PURGEABLE_RSS_THRESHOLD. "
-        "Until then it keeps no more freed memory than glibc would, so there is nothing to trim. "
-        "To change its settings, restart it with PURGEABLE_ variables."};
+        "Its heap is small. A thread starts at 32 MiB, or at half of PURGEABLE_RSS_THRESHOLD, "
+        "unless "
+        "background is off. At the defaults it keeps no more freed memory than glibc would. To "
+        "change its settings, restart it with PURGEABLE_ variables."};
 }
 
 static struct advice for_denial(const struct target *target)

@@ -179,6 +179,24 @@ static enum outcome ask_once(pid_t pid, const struct request *request, uint64_t 
     return outcome;
 }
 
+static void pause_a_little(void)
+{
+    const struct timespec pause = clock_timespec(RETRY_DELAY);
+    nanosleep(&pause, NULL);
+}
+
+/* A connection closes a moment before its process is seen to have ended. */
+static bool ends_soon(pid_t pid)
+{
+    struct target target;
+    for (const uint64_t deadline = clock_now() + LISTEN_PATIENCE;
+         target_read(pid, &target) && target.rss > 0; pause_a_little()) {
+        if (clock_now() >= deadline)
+            return false;
+    }
+    return true;
+}
+
 bool client_ask(pid_t pid, const struct request *request, struct answer *answer)
 {
     const uint64_t start = clock_now();
@@ -192,10 +210,11 @@ bool client_ask(pid_t pid, const struct request *request, struct answer *answer)
         const uint64_t give_up = outcome == OUTCOME_BUSY ? deadline
                                  : passing               ? start + LISTEN_PATIENCE
                                                          : start;
+        if (outcome == OUTCOME_GARBLED && !passing && ends_soon(pid))
+            answer->outcome = OUTCOME_GONE;
         if (clock_now() >= give_up)
             return outcome == OUTCOME_ANSWERED;
         reply_free(&answer->reply);
-        const struct timespec pause = clock_timespec(RETRY_DELAY);
-        nanosleep(&pause, NULL);
+        pause_a_little();
     }
 }

@@ -52,35 +52,37 @@ static void print_chosen_settings(FILE *out, const struct reply *reply)
     fputs(any ? "\n" : "the defaults\n", out);
 }
 
+static bool counts_mapped_files(const struct reply *reply)
+{
+    const char *const scope = reply->settings[SETTING_RSS_SCOPE];
+    return !scope || strcmp(scope, "anonymous") != 0;
+}
+
 static void print_why_over(FILE *out, const struct answer *answer)
 {
     const struct reply *const reply = &answer->reply;
-    const uint64_t *const values = reply->values;
-    const char *const scope = reply->settings[SETTING_RSS_SCOPE];
-    const uint64_t mapped = scope && strcmp(scope, "anonymous") == 0
-                                ? 0
-                                : saturating_sub(answer->target.rss, answer->target.anonymous_rss);
-    const uint64_t held = survey_held_bytes(reply), locked = values[STAT_LOCKED_BYTES];
-    const uint64_t other = saturating_sub(
-        held, saturating_add(values[STAT_HEAP_ALLOCATED_BYTES], saturating_add(locked, mapped)));
+    const uint64_t mapped = counts_mapped_files(reply)
+                                ? saturating_sub(answer->target.rss, answer->target.anonymous_rss)
+                                : 0;
+    const uint64_t anonymous = saturating_sub(survey_held_bytes(reply), mapped);
     char *const text = format_new(
-        "Live memory is why RSS is over the threshold: %s in the heap, %s locked, %s of mapped "
-        "files and shared memory, %s other. The library cannot free it. %s",
-        text_size(values[STAT_HEAP_ALLOCATED_BYTES]).text, text_size(locked).text,
-        text_size(mapped).text, text_size(other).text,
-        saturating_sub(held, mapped) <= survey_threshold(reply)
-            ? "With rss_scope=anonymous, what is mapped would not count."
-            : "");
+        "Live memory is why RSS is over the threshold, and the library cannot free it: %s of live "
+        "heap with its gaps, locked memory, stacks and private mappings, and %s of mapped files "
+        "and shared memory. %s",
+        text_size(anonymous).text, text_size(mapped).text,
+        anonymous <= survey_threshold(reply) ? "With rss_scope=anonymous, those would not count."
+                                             : "");
     text_paragraph(out, fprintf(out, ROW, "Over"), text);
     free(text);
 }
 
-static void print_heap(FILE *out, const struct reply *reply)
+static void print_heap(FILE *out, const struct answer *answer)
 {
+    const struct reply *const reply = &answer->reply;
     const uint64_t reused = survey_counter(reply, COUNTER_HEAP_REUSED_BYTES);
     fprintf(out, ROW "%s live, %s freed but kept", "Heap",
             text_size(reply->values[STAT_HEAP_ALLOCATED_BYTES]).text,
-            text_size(reply->values[STAT_HEAP_KEPT_BYTES]).text);
+            text_size(survey_kept_bytes(answer)).text);
     if (reused > 0 && reused != NO_VALUE)
         fprintf(out, "; %s reused with no page fault", text_size(reused).text);
     fputc('\n', out);
@@ -115,13 +117,19 @@ void print_summary(FILE *out, const struct answer *answer)
     const uint64_t rss = values[STAT_RSS_BYTES], threshold = survey_threshold(reply);
     fprintf(out, "%s" ROW "%d (", text_style(STYLE_HEADING), "Process", (int)answer->target.pid);
     text_print(out, answer->target.command, QUOTING_PLAIN);
-    fprintf(out, ")%s\n", text_style(STYLE_NORMAL));
+    fputc(')', out);
+    if (strcmp(reply->version, PACKAGE_VERSION) != 0) {
+        fputs(", with libpurgeable ", out);
+        text_print(out, reply->version, QUOTING_PLAIN);
+    }
+    fprintf(out, "%s\n", text_style(STYLE_NORMAL));
 
     fprintf(out, ROW "%s%s%s", "RSS", text_style(text_style_of(rss, threshold)),
             text_size(rss).text, text_style(STYLE_NORMAL));
     if (threshold != NO_VALUE && threshold > 0)
         fprintf(out, ", %s of the threshold", text_share(rss, threshold).text);
-    fprintf(out, "; peak %s\n", text_size(answer->target.peak_rss).text);
+    fprintf(out, "; peak %s%s\n", text_size(answer->target.peak_rss).text,
+            counts_mapped_files(reply) ? "" : ", with mapped files");
     if (survey_is_held_over(reply))
         print_why_over(out, answer);
     print_threshold(out, reply);
@@ -129,7 +137,7 @@ void print_summary(FILE *out, const struct answer *answer)
     fprintf(out, ROW "%s locked, %s unlocked, %s offered\n", "Purgeable",
             text_size(values[STAT_LOCKED_BYTES]).text, text_size(values[STAT_UNLOCKED_BYTES]).text,
             text_size(values[STAT_OFFERED_BYTES]).text);
-    print_heap(out, reply);
+    print_heap(out, answer);
     print_reclaims(out, reply);
     fprintf(out, ROW "%s live; rebuilds %s, failed locks %s\n", "Regions",
             text_count(values[STAT_REGIONS]).text,
@@ -172,6 +180,6 @@ void print_plain(FILE *out, const struct survey *survey)
     } else if (survey->count > 0) {
         print_table(out, survey);
     } else {
-        fputs("No process has the shim or a running reclaimer.\n", out);
+        fputs("No process that you may see has the shim or a running reclaimer.\n", out);
     }
 }

@@ -15,10 +15,14 @@ void selection_take(struct selection *selection, const char *argument)
     if (argument[0] == '-')
         fail_usage("no such flag: %s", argument);
     char *const copy = format_new("%s", argument);
-    for (char *rest = copy; rest;) {
+    const size_t before = selection->count;
+    char *rest = copy;
+    for (const char *word; (word = strsep(&rest, PID_SEPARATORS));) {
+        if (*word == '\0' && (rest || selection->count > before) && !strchr(argument, ','))
+            continue;
         selection->pids =
             checked(reallocarray(selection->pids, selection->count + 1, sizeof(pid_t)));
-        selection->pids[selection->count++] = pid_argument(strsep(&rest, ","));
+        selection->pids[selection->count++] = pid_argument(word);
     }
     free(copy);
     selection->is_list |= selection->count > 1;

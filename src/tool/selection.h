@@ -7,6 +7,7 @@
 #include <sys/types.h>
 
 #define TREE_FLAG "--tree"
+#define PID_SEPARATORS ", \n"
 
 /* Starts as zeros. With no pid, it is all of the caller's processes, or everyone's for root. */
 struct selection {
@@ -16,7 +17,7 @@ struct selection {
     bool is_list; /* It was written as several, even if there turns out to be one. */
 };
 
-/* Takes the flag above, a pid, or pids with commas between. Exits with EXIT_USAGE on any other. */
+/* Takes the flag above, or one or more pids. Exits with EXIT_USAGE on any other argument. */
 void selection_take(struct selection *selection, const char *argument);
 
 /* Exits with EXIT_USAGE if there is no pid. */

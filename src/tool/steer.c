@@ -68,28 +68,31 @@ static uint64_t total_pss(const struct members *members)
 
 static bool is_pid_list(const char *argument)
 {
-    return argument[0] != '\0' && argument[strspn(argument, "0123456789,")] == '\0';
+    return argument[0] != '\0' && argument[strspn(argument, "0123456789" PID_SEPARATORS)] == '\0';
 }
 
-/* After one pid, a bare number is a size, though `trim $(pidof NAME)` may well look like that. */
+/* A bare number may be a size, though `trim $(pidof NAME)` may well look like that. */
 static void warn_if_also_a_pid(uint64_t size)
 {
     struct target target;
-    if (size <= INT32_MAX && target_read((pid_t)size, &target) && target.has_watcher)
+    if (size <= INT32_MAX && target_read((pid_t)size, &target) &&
+        (target.has_watcher || target_library_use(&target) == LIBRARY_WITH_SHIM))
         complain("warning: taking %" PRIu64 " for a size in bytes; to name two processes, write "
                  "PID,PID",
                  size);
 }
 
-/* Returns the size, or NULL. A bare number is one only as the second of two arguments. */
+/* Returns the size, or NULL. A bare number is one only as the second of two operands. */
 static const char *take_trim_arguments(char **arguments, struct selection *selection)
 {
-    const bool are_two = arguments[0] && arguments[1] && !arguments[2];
+    size_t operands = 0;
+    for (char **argument = arguments; *argument; argument++)
+        operands += strncmp(*argument, "--", 2) != 0;
     const char *size = NULL;
     for (; *arguments; arguments++) {
         const char *const argument = *arguments;
         const bool is_flag = strncmp(argument, "--", 2) == 0;
-        const bool may_be_pids = !are_two || selection->is_list || strchr(argument, ',');
+        const bool may_be_pids = operands > 2 || strchr(argument, ',');
         if (size && !is_flag)
             fail_usage("unexpected argument: \"%s\"", argument);
         if (is_flag || selection->count == 0 || (may_be_pids && is_pid_list(argument)))
@@ -97,6 +100,10 @@ static const char *take_trim_arguments(char **arguments, struct selection *selec
         else
             size = argument;
     }
+    selection_require_pid(selection);
+    const pid_t last = selection->pids[selection->count - 1];
+    if (!size && operands > 2 && !target_read(last, &(struct target){0}))
+        fail_usage("there is no process %d; if that is a size, give it a unit", (int)last);
     return size;
 }
 
@@ -105,7 +112,6 @@ int command_trim(char **arguments)
     struct selection selection = {0};
     struct request request = {.kind = REQUEST_TRIM, .bytes = SIZE_MAX};
     const char *const size = take_trim_arguments(arguments, &selection);
-    selection_require_pid(&selection);
     if (size && !parse_size(slice_trim(size), &request.bytes))
         fail_usage("\"%s\" is not a size, such as 100M", size);
     if (size && is_pid_list(size))
@@ -173,6 +179,16 @@ static bool set(pid_t pid, const char *label, const void *context, struct answer
     const struct changes *const changes = context;
     if (!client_ask(pid, &(struct request){.kind = REQUEST_STAT}, answer))
         return false;
+    /* One of an earlier release gets none of them if it lacks any. */
+    for (size_t i = 0; i < changes->count; i++) {
+        if (!answer->reply.settings[changes->settings[i]]) {
+            complain("%s is newer than the library in process %d",
+                     setting_info(changes->settings[i])->name, (int)pid);
+            answer->outcome = OUTCOME_REFUSED;
+            answer->reply.verdict = VERDICT_BAD_NAME;
+            return false;
+        }
+    }
     struct reply before = answer->reply;
     answer->reply = (struct reply){0};
     for (size_t i = 0; i < changes->count; i++) {

@@ -80,6 +80,12 @@ uint64_t survey_threshold(const struct reply *reply)
     return min_u64(reply->values[STAT_RSS_THRESHOLD], reply->values[STAT_SYSTEM_THRESHOLD]);
 }
 
+uint64_t survey_kept_bytes(const struct answer *answer)
+{
+    const uint64_t kept = answer->reply.values[STAT_HEAP_KEPT_BYTES];
+    return kept == NO_VALUE ? 0 : min_u64(kept, answer->target.anonymous_rss);
+}
+
 uint64_t survey_held_bytes(const struct reply *reply)
 {
     const uint64_t *const values = reply->values;

@@ -46,6 +46,9 @@ void print_table(FILE *out, const struct survey *survey);
 /* The threshold at which the process reclaims now: its own or the system's, whichever is lower. */
 uint64_t survey_threshold(const struct reply *reply);
 
+/* The counter includes freed pages that were never touched, so this is at most what is resident. */
+uint64_t survey_kept_bytes(const struct answer *answer);
+
 /* What RSS would be if the process gave up all that it can. */
 uint64_t survey_held_bytes(const struct reply *reply);
 

@@ -44,8 +44,9 @@ static void print_notes(FILE *out, const struct notes *notes)
     }
 }
 
-static void print_figures(FILE *out, const struct reply *reply)
+static void print_figures(FILE *out, const struct answer *answer)
 {
+    const struct reply *const reply = &answer->reply;
     const uint64_t *const values = reply->values;
     const uint64_t threshold = survey_threshold(reply);
     const uint64_t purgeable =
@@ -55,7 +56,7 @@ static void print_figures(FILE *out, const struct reply *reply)
                                              survey_counter(reply, COUNTER_DISCARDED_BYTES));
     fprintf(out, FROM_REPLY, threshold == NO_VALUE ? "none" : text_short_size(threshold).text,
             text_short_size(values[STAT_HEAP_ALLOCATED_BYTES]).text,
-            text_short_size(values[STAT_HEAP_KEPT_BYTES]).text, text_short_size(purgeable).text,
+            text_short_size(survey_kept_bytes(answer)).text, text_short_size(purgeable).text,
             text_short_size(returned).text);
 }
 
@@ -77,7 +78,7 @@ static void print_row(FILE *out, const struct finding *finding, struct notes *no
             text_short_size(rss).text, text_style(STYLE_NORMAL), text_short_size(finding->pss).text,
             text_short_size(answer->target.peak_rss).text);
     if (answered)
-        print_figures(out, reply);
+        print_figures(out, answer);
     else
         fprintf(out, "%-*s ", REPLY_WIDTH, silence_of(answer));
     text_print(out, answer->target.command, QUOTING_PLAIN);
@@ -93,10 +94,9 @@ static void print_total(FILE *out, const struct survey *survey)
     size_t unknown = 0;
     for (size_t i = 0; i < survey->count; i++) {
         const struct finding *const finding = &survey->findings[i];
-        const uint64_t its_kept = finding->answer.reply.values[STAT_HEAP_KEPT_BYTES];
         unknown += finding->pss == NO_VALUE;
         pss += finding->pss == NO_VALUE ? 0 : finding->pss;
-        kept = saturating_add(kept, its_kept == NO_VALUE ? 0 : its_kept);
+        kept += survey_kept_bytes(&finding->answer);
     }
     fprintf(out, FROM_PROC FROM_REPLY "%zu process%s", "total", text_style(STYLE_HEADING), "", "",
             text_short_size(unknown < survey->count ? pss : NO_VALUE).text, "", "", "",

@@ -143,18 +143,30 @@ enum library_use target_library_use(const struct target *target)
 {
     char path[64], line[2 * PATH_MAX];
     enum library_use use = LIBRARY_ABSENT;
+    /* It is the kernel's, or is ending. */
+    if (target->rss == 0)
+        return use;
     target_path(target, "maps", path, sizeof path);
     return file_each_line(path, line, sizeof line, take_mapping, &use) ? use : LIBRARY_UNKNOWN;
 }
 
-uint64_t target_pss(const struct target *target)
+static uint64_t read_rollup(const struct target *target, const char *key)
 {
     char path[64], text[2048];
     uint64_t kibibytes;
     target_path(target, "smaps_rollup", path, sizeof path);
-    return file_read(path, text, sizeof text) && text_field(text, "Pss", &kibibytes)
-               ? kibibytes * KIB
-               : UINT64_MAX;
+    return file_read(path, text, sizeof text) && text_field(text, key, &kibibytes) ? kibibytes * KIB
+                                                                                   : UINT64_MAX;
+}
+
+uint64_t target_pss(const struct target *target)
+{
+    return read_rollup(target, "Pss");
+}
+
+uint64_t target_unshared(const struct target *target)
+{
+    return min_u64(read_rollup(target, "Private_Dirty"), target->anonymous_rss);
 }
 
 bool target_is_forked(const struct target *target)

@@ -38,6 +38,9 @@ enum library_use target_library_use(const struct target *target);
 /* RSS with each shared page divided among its users, or UINT64_MAX. The kernel walks every page. */
 uint64_t target_pss(const struct target *target);
 
+/* About the anonymous memory that it has to itself. That too takes a walk. */
+uint64_t target_unshared(const struct target *target);
+
 /* Whether it has not executed a program since it was forked. */
 bool target_is_forked(const struct target *target);
 

@@ -35,29 +35,31 @@ static long add_locked(char *mebibytes)
 static void *blocks[1 << 16];
 static size_t block_count;
 
-/* "KIB COUNT": so many blocks from malloc, filled. */
-static long add_blocks(char *count)
+/* "KIB COUNT": so many blocks from malloc. */
+static long allocate_blocks(char *count, bool filled)
 {
     const size_t size = (size_t)number(strsep(&count, " ")) * KIB;
     for (long i = number(count); i > 0; i--) {
         REQUIRE(block_count < COUNT_OF(blocks) && (blocks[block_count] = malloc(size)));
-        memset(blocks[block_count++], 1, size);
+        memset(blocks[block_count++], 1, filled ? size : 0);
     }
     return 0;
+}
+
+static long add_blocks(char *words)
+{
+    return allocate_blocks(words, true);
+}
+
+static long add_untouched_blocks(char *words)
+{
+    return allocate_blocks(words, false);
 }
 
 static long free_blocks(char *count)
 {
     for (long i = number(count); i > 0; i--)
         free(blocks[--block_count]);
-    return 0;
-}
-
-static long reserve_and_free(char *mebibytes)
-{
-    void *volatile const block = malloc((size_t)number(mebibytes) * MIB);
-    REQUIRE(block);
-    free(block);
     return 0;
 }
 
@@ -194,7 +196,7 @@ static const struct {
     {"fork", fork_child},           {"end_main", end_main_thread},
     {"cache", add_cache},           {"empty_caches", add_empty_caches},
     {"object", add_object},         {"blocks", add_blocks},
-    {"free", free_blocks},          {"reserve", reserve_and_free},
+    {"free", free_blocks},          {"untouched", add_untouched_blocks},
     {"malloc_trim", trim_heap},     {"private", add_private_mapping},
     {"shared", add_shared_mapping}, {"worker", add_worker},
 };

@@ -39,11 +39,14 @@ class Heap(Case):
                     subject.stop()
 
     def test_pages_that_were_never_touched_are_not_counted(self):
-        subject = self.preloaded()
-        self.start_reclaimer(subject)
-        subject.order("reserve", 1024)
-        self.succeeds(purgeable("trim", subject.pid))
-        self.assertLess(self.stat(subject)["heap_purged_bytes"], 16 * MIB)
+        for size, count in ((1 << 20, 1), (512, 2048)):
+            subject = self.preloaded()
+            self.start_reclaimer(subject)
+            subject.order("untouched", size, count)
+            subject.order("free", count)
+            self.assertNotRegex(purgeable("stat", subject.pid).stdout, r"(GiB|\d{3} MiB) freed")
+            self.succeeds(purgeable("trim", subject.pid))
+            self.assertLess(self.stat(subject)["heap_purged_bytes"], 32 * MIB)
 
     def test_it_shows_the_live_heap_the_peak_and_what_was_reused(self):
         subject = self.with_freed_blocks(*KINDS[0])
@@ -72,10 +75,10 @@ class Heap(Case):
         self.assertNotIn("Live memory", self.succeeds(purgeable("stat", subject.pid)))
         subject.order("shared", 24)
         text = words(purgeable("stat", subject.pid).stdout)
-        self.assertRegex(text, r"Live memory is why .*: 32.\d MiB in the heap, 0 B locked, "
+        self.assertRegex(text, r"Live memory is why .*: 3\d.\d MiB of live heap.*"
                                r"2\d.\d MiB of mapped files.*rss_scope=anonymous")
         subject.order("blocks", 8192, 4)
         text = words(purgeable("stat", subject.pid).stdout)
-        self.assertRegex(text, r"Live memory is why .*: 64.\d MiB in the heap")
+        self.assertRegex(text, r"Live memory is why .*: 6\d.\d MiB of live heap")
         self.assertNotIn("rss_scope", text)
         self.assertIn("subject (1)\n", purgeable("stat", "--tree", subject.pid).stdout)

@@ -115,12 +115,13 @@ class Several(Case):
 
     def test_pids_are_written_with_commas_or_spaces(self):
         first, second = subjects = self.two()
-        for pids in ([f"{first.pid},{second.pid}"], [first.pid, second.pid]):
+        for pids in ([f"{first.pid},{second.pid}"], [first.pid, second.pid],
+                     [f"{first.pid} {second.pid}\n"]):
             self.assertEqual(list(by_pid(self.succeeds(purgeable("stat", "--json", *pids)))),
                              [first.pid, second.pid])
             self.assertEqual(self.succeeds(purgeable("set", *pids, "log=off")).count("->"), 2)
             self.succeeds(purgeable("trim", *pids, "3M"))
-        self.assertEqual(self.left(subjects), [8, 8])
+        self.assertEqual(self.left(subjects), [4, 4])
 
     def test_a_bare_number_after_one_pid_stays_a_size(self):
         first, second = subjects = self.two()
@@ -128,6 +129,13 @@ class Several(Case):
         self.assertEqual(result.returncode, 0)
         self.assertIn(f"taking {second.pid} for a size in bytes", result.stderr)
         self.assertEqual(self.left(subjects)[1], 16)
+
+    def test_a_size_in_bytes_is_not_taken_for_a_pid(self):
+        first, second = subjects = self.two()
+        self.succeeds(purgeable("trim", "--tree", first.pid, 4 * MIB + 1))
+        self.succeeds(purgeable("trim", f"{first.pid},{second.pid}", 4 * MIB + 1))
+        self.fails(purgeable("trim", first.pid, second.pid, 4 * MIB + 1), 2, "give it a unit")
+        self.assertEqual(self.left(subjects), [0, 8])
 
     def test_one_that_cannot_be_reached_fails_the_command_but_stops_no_other(self):
         subjects = self.two()
@@ -149,7 +157,7 @@ class NoThread(Case):
         small, mapped = self.preloaded(user), self.preloaded(user)
         mapped.order("private", 128)
         reasons = {small.pid: ("small_heap", "heap is small"),
-                   mapped.pid: ("outside_heap", "not from malloc"),
+                   mapped.pid: ("unknown", "has much memory"),
                    small.order("worker", 0): ("forked", "was forked"),
                    self.preloaded(user, background="no").pid: ("background_off", "background=off")}
         found = by_pid(self.succeeds(purgeable("stat", "--json", "--all", prefix=user)))
