@@ -19,8 +19,26 @@ static _Alignas(64) _Atomic uintptr_t words[WAYS << BUCKET_BITS];
 static struct context contexts[WAYS << BUCKET_BITS];
 
 /* The process of each one's reader. */
-static _Atomic pid_t readers[WAYS << BUCKET_BITS];
+static _Atomic uint64_t readers[WAYS << BUCKET_BITS];
 static THREAD_LOCAL const struct context *being_read;
+
+static atomic_uint forks;
+
+/* An older fork handler runs before the count goes up, and a child may have its parent's pid. */
+static uint64_t this_process(void)
+{
+    return (uint64_t)atomic_load(&forks) << 32 | (uint32_t)getpid();
+}
+
+static void count_fork(void)
+{
+    atomic_fetch_add(&forks, 1);
+}
+
+__attribute__((constructor)) static void count_forks(void)
+{
+    (void)pthread_atfork(NULL, NULL, count_fork);
+}
 
 static size_t bucket_of(const void *address)
 {
@@ -90,7 +108,7 @@ struct context *context_take_to_read(const void *address)
     if (i == NOWHERE)
         return context_take(address);
     uintptr_t word = (uintptr_t)address | BEHIND;
-    atomic_store(&readers[i], getpid());
+    atomic_store(&readers[i], this_process());
     if (!atomic_compare_exchange_strong(&words[i], &word, word | WITH_READER))
         return NULL;
     being_read = &contexts[i];
@@ -110,10 +128,10 @@ bool context_has_reader(const void *address)
 
 struct context *context_await_reader(const void *address)
 {
-    pid_t own = 0;
+    uint64_t own = 0;
     size_t i;
     for (unsigned attempt = 0; (i = find_with_other_reader(address)) != NOWHERE; attempt++) {
-        own = own ? own : getpid();
+        own = own ? own : this_process();
         if (atomic_exchange(&readers[i], own) != own) {
             being_read = &contexts[i];
             return &contexts[i];

@@ -184,11 +184,21 @@ static void catch_up_out_of_sight(struct context *context, z_stream *stream)
     atomic_store(&context->read_stream, NULL);
 }
 
+/* A record from before this is of an earlier stream at the same address. */
+static uint64_t earliest_birth(const z_stream *stream)
+{
+    return stream == initialising.stream ? initialising.births : 0;
+}
+
 static void wait_for_reader(z_stream *stream)
 {
     struct context *const orphan = stream ? context_await_reader(stream->state) : NULL;
     if (!orphan)
         return;
+    if (orphan->birth < earliest_birth(stream)) {
+        context_remove(orphan);
+        return;
+    }
     z_stream *const begun = atomic_load(&orphan->read_stream);
     if (begun || state_of(orphan->copy, stream))
         catch_up_out_of_sight(orphan, begun ? begun : stream);
@@ -215,10 +225,9 @@ static void step_aside_for_reader(const struct copy *copy, z_stream *stream)
 /* NULL if the call is only to be passed on. */
 static struct context *take(const struct copy *copy, z_stream *stream)
 {
-    if (stream != initialising.stream)
-        wait_for_reader(stream);
+    wait_for_reader(stream);
     struct context *const context = context_take(state_of(copy, stream));
-    if (context && stream == initialising.stream && context->birth < initialising.births) {
+    if (context && context->birth < earliest_birth(stream)) {
         context_put_back(context);
         return NULL;
     }
@@ -297,7 +306,7 @@ static void make_window(struct context *context, z_stream *stream)
     context_put_back(context);
     void *const block = stream->zalloc(stream->opaque, window.count, window.size);
     (void)context_take(stream->state);
-    context->window = WINDOW_SETTLED;
+    context->window = block ? WINDOW_SETTLED : WINDOW_NONE;
     if (block)
         offer_window(copy, stream, bits, block);
     else

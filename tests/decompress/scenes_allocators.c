@@ -50,6 +50,15 @@ SCENARIO(refused_window_fails_the_stream_and_is_not_asked_for_later)
         REQUIRE(!"the allocator is left alone");
     (void)subject.inflateMark(&stream);
     REQUIRE(subject.inflate(&stream, Z_NO_FLUSH) == Z_MEM_ERROR);
+
+    /* The next stream gets one. */
+    REQUIRE(subject.inflateReset(&stream) == Z_OK);
+    arena.on_failure = NULL;
+    stream.zalloc = from_arena;
+    stream.next_in = block.packed.data;
+    advance(&stream, &block, BLOCK / 2, SIZE_MAX);
+    arena.on_failure = &failure;
+    (void)subject.inflateMark(&stream);
     REQUIRE(subject.inflateEnd(&stream) == Z_OK);
     REQUIRE_HITS(read_block(&block));
 }
