@@ -101,9 +101,11 @@ static const char *take_trim_arguments(char **arguments, struct selection *selec
             size = argument;
     }
     selection_require_pid(selection);
-    const pid_t last = selection->pids[selection->count - 1];
-    if (!size && operands > 2 && !target_read(last, &(struct target){0}))
-        fail_usage("there is no process %d; if that is a size, give it a unit", (int)last);
+    if (!size && operands > 2 && selection->count > 0) {
+        const pid_t last = selection->pids[selection->count - 1];
+        if (!target_read(last, &(struct target){0}))
+            fail_usage("there is no process %d; if that is a size, give it a unit", (int)last);
+    }
     return size;
 }
 

@@ -1,4 +1,5 @@
 /* What may become of a stream: other threads, forks, no end, no memory. */
+#include <poll.h>
 #include <signal.h>
 #include <stdatomic.h>
 #include <sys/resource.h>
@@ -96,8 +97,8 @@ static void hold_reader(int number)
     (void)number;
     atomic_store(&reader_is_held, true);
     /* It may have been caught with a lock that the fork needs. */
-    for (int naps = 0; naps < 2000 && atomic_load(&reader_is_held); naps++)
-        (void)nanosleep(&(struct timespec){.tv_nsec = 500000}, NULL);
+    for (int naps = 0; naps < 1000 && atomic_load(&reader_is_held); naps++)
+        (void)poll(NULL, 0, 1);
 }
 
 /* A signal holds the reader up wherever it has got to, which in most rounds is the catch-up. */

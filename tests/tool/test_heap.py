@@ -65,7 +65,8 @@ class Heap(Case):
             subject = self.with_freed_blocks(size, count, heap_idle="off")
             for _ in range(2):
                 before = self.stat(subject)["rss_bytes"]
-                said = re.fullmatch(r"freed (.*) MiB\n", purgeable("trim", subject.pid, "20M").stdout)
+                said = re.fullmatch(r"freed (.*) MiB\n",
+                                    purgeable("trim", subject.pid, "20M").stdout)
                 self.assertTrue(20 <= float(said[1]) < 26, said)
                 self.assertIn(before - self.stat(subject)["rss_bytes"], range(19 * MIB, 26 * MIB))
 

@@ -9,11 +9,11 @@ import subprocess
 
 from harness import COMMAND, SHIM, STAGE, USER, Case, execute, names, needs_other_users, purgeable
 
+LOADER = re.search(r"interpreter: (.*)]", execute(["readelf", "-l", COMMAND]).stdout)[1]
+
 
 def flag(setting):
     return "--" + setting.replace("_", "-")
-
-LOADER = re.search(r"interpreter: (.*)]", execute(["readelf", "-l", COMMAND]).stdout)[1]
 
 
 class Run(Case):

@@ -39,7 +39,8 @@ class Tree(Case):
              workers[1]: (16 * MIB, None, 1), workers[2]: (None, "forked", 0)})
         self.assertEqual(found[workers[2]].keys(), found[workers[0]].keys())
         self.assertEqual(found[workers[2]]["parent"], master.pid)
-        self.assertRegex(purgeable("stat", "--tree", workers[1], master.pid).stdout, " 4 processes\n")
+        self.assertRegex(purgeable("stat", "--tree", workers[1], master.pid).stdout,
+                         " 4 processes\n")
 
     def test_it_reaches_through_a_process_without_the_library(self):
         subject = self.subject_under_a_shell()
