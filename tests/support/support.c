@@ -17,6 +17,9 @@ void fail_at(const char *file, int line, const char *condition)
     abort();
 }
 
+/* Some programs are built with -fno-builtin, where a memcpy of each word would be a call. */
+typedef uint64_t unaligned_word __attribute__((aligned(1), may_alias));
+
 static uint64_t pattern_word(uint64_t base, size_t offset)
 {
     return (base + offset * UINT64_C(0x0101010101010101)) | 1;
@@ -27,7 +30,7 @@ void pattern_fill(void *data, size_t size, uint64_t seed)
     const uint64_t base = random_next(&seed);
     size_t offset = 0;
     for (; offset + 8 <= size; offset += 8)
-        memcpy((char *)data + offset, &(uint64_t){pattern_word(base, offset)}, 8);
+        *(unaligned_word *)((char *)data + offset) = pattern_word(base, offset);
     if (offset < size)
         memcpy((char *)data + offset, &(uint64_t){pattern_word(base, offset)}, size - offset);
 }
@@ -37,11 +40,9 @@ bool pattern_holds(const void *data, size_t size, uint64_t seed)
     const uint64_t base = random_next(&seed);
     uint64_t difference = 0;
     size_t offset = 0;
-    for (; offset + 8 <= size; offset += 8) {
-        uint64_t word;
-        memcpy(&word, (const char *)data + offset, 8);
-        difference |= word ^ pattern_word(base, offset);
-    }
+    for (; offset + 8 <= size; offset += 8)
+        difference |=
+            *(const unaligned_word *)((const char *)data + offset) ^ pattern_word(base, offset);
     const uint64_t last = pattern_word(base, offset);
     return difference == 0 &&
            (offset == size || memcmp((const char *)data + offset, &last, size - offset) == 0);
