@@ -95,8 +95,9 @@ need_build_packages() {
 # suite, the default tree is one with gcov.
 configure_tree() {
     if [ "$1" = default ] && [ -n "${WITH_COVERAGE-}" ]; then
-        set -- coverage CFLAGS="-O0 -g --coverage -fprofile-update=atomic" \
-            LDFLAGS=--coverage CPPFLAGS=-DNDEBUG
+        # Counters in the tests' own code would take most of the time.
+        set -- coverage LDFLAGS=--coverage CPPFLAGS=-DNDEBUG \
+            CFLAGS="-O0 -g --coverage -fprofile-update=atomic -fprofile-exclude-files=^[./]*tests/"
     fi
     build=$root/build/$1
     shift
@@ -125,6 +126,12 @@ need_python_packages() {
     need_build_packages python3-dev python3-setuptools "$@"
 }
 
+need_cpython_tests() {
+    have_apt || return 0
+    need_packages python3
+    need_packages "libpython$("$system_python" -c 'import sys; print("%d.%d" % sys.version_info[:2])')-testsuite"
+}
+
 # Builds the Python package under build/python, and puts that on PYTHONPATH.
 make_python() {
     local tree=$root/build/python
@@ -143,6 +150,12 @@ clear_settings() {
 # Criterion counts a skipped test as passing in its summary, so the skips are shown as well.
 run_criterion() {
     "$@" --verbose 2>&1 | grep -vE '^\[(RUN |PASS)\]|^\[====\] Running|^\[----\] Criterion v|Test is disabled$'
+}
+
+# side_by_side SUITE [-j JOBS] [-k WORD]... runs the unittest tests in tests/SUITE on $build.
+side_by_side() {
+    BUILD_DIR=$build PYTHONPATH=$root/tests/support:$root/tests/preload "$system_python" \
+        -m side_by_side "$root/tests/$1" "${@:2}"
 }
 
 checks_passed=0 checks_failed=0

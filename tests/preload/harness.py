@@ -17,7 +17,7 @@ LIBRARY = BUILD / ".libs/libpurgeable.so"
 SHIM = os.environ.get("SHIM") or str(BUILD / ".libs/libpurgeable-preload.so")
 DECOMPRESS = str(BUILD / ".libs/libpurgeable-decompress.so")
 MIB = 1 << 20
-PATIENCE = 60  # Seconds that only a hang would take.
+PATIENCE = 180  # Seconds that only a hang would take.
 SKIPPED = 77
 
 # With these, time alone never moves a freed page.

@@ -4,6 +4,7 @@ from pathlib import Path
 from xml.etree import ElementTree
 
 from harness import NO_DECAY, PROGRAMS, SHIM, ShimTest
+from side_by_side import alone
 
 
 class FreedPages(ShimTest):
@@ -13,9 +14,11 @@ class FreedPages(ShimTest):
     def test_they_stay_while_there_is_room(self):
         self.scenario("freed_pages_stay", **NO_DECAY)
 
+    @alone
     def test_they_stay_until_their_time_has_come(self):
         self.scenario("freed_pages_stay", offer_after="3s")
 
+    @alone
     def test_those_in_regular_use_are_not_offered(self):
         self.scenario("pages_in_regular_use_stay")
 

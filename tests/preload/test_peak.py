@@ -3,6 +3,7 @@ import os
 import sys
 
 from harness import MIB, NO_DECAY, ShimTest
+from side_by_side import alone
 
 READ = """
 import resource, sys
@@ -75,11 +76,13 @@ class LargeBlocks(ShimTest):
     def test_guard_pages_are_not_reused_when_threads_contend(self):
         self.scenario("threads_free_blocks_with_guard_pages")
 
+    @alone
     def test_they_keep_their_bytes_among_threads_and_forks(self):
         for settings in ({}, {"offer_after": "10ms", "heap_idle": "40ms", "rss_threshold": "96M"}):
             with self.subTest(**settings):
                 self.scenario("blocks_keep_their_bytes_among_threads_and_forks", **settings)
 
+    @alone
     def test_they_keep_them_whatever_jemallocs_options(self):
         if os.environ.get("WITH_COVERAGE"):
             self.skipTest("too slow with gcov's counters")

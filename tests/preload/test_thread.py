@@ -5,6 +5,7 @@ import subprocess
 import sys
 
 from harness import NO_DECAY, PATIENCE, PROGRAMS, SHIM, ShimTest, summaries
+from side_by_side import alone
 
 
 class Start(ShimTest):
@@ -51,12 +52,15 @@ class SteppingAside(ShimTest):
     def test_but_not_for_a_set_id_call_that_it_does_not_upset(self):
         self.scenario("plain_drop_of_privileges_keeps_the_thread")
 
+    @alone
     def test_it_stays_away_while_it_is_in_the_way_all_the_time(self):
         self.scenario("thread_is_in_the_way_all_the_time")
 
+    @alone
     def test_for_a_fork_in_what_looks_like_python_3_12(self):
         self.scenario("is_alone_just_after_a_fork", program="python")
 
+    @alone
     def test_python_3_12_does_not_warn_at_a_fork(self):
         python = os.environ.get("NEW_PYTHON") or sys.executable
         if self.execute([python, "-c", "import sys; print(sys.version_info >= (3, 12))"]

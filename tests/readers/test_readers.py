@@ -56,11 +56,21 @@ class Readers(ShimTest):
     def test_gdal(self):
         self.check("gdal", "osgeo")
 
-    def test_cpython_passes_its_own_tests_twice_in_one_process(self):
-        for suite in ("test_zlib", "test_gzip", "test_zipfile", "test_tarfile"):
-            with self.subTest(suite):
-                if not importlib.util.find_spec(f"test.{suite}"):
-                    self.skipTest("CPython's tests are not installed")
-                result = self.execute([sys.executable, "-c", CPYTHON, suite], preload=DECOMPRESS,
-                                      stats="on")
-                self.assertGreater(self.hits(result), 38)
+    def passes_twice_in_one_process(self, suite):
+        if not importlib.util.find_spec(f"test.{suite}"):
+            self.skipTest("CPython's tests are not installed")
+        result = self.execute([sys.executable, "-c", CPYTHON, suite], preload=DECOMPRESS,
+                              stats="on")
+        self.assertGreater(self.hits(result), 38)
+
+    def test_cpythons_tests_of_zlib(self):
+        self.passes_twice_in_one_process("test_zlib")
+
+    def test_cpythons_tests_of_gzip(self):
+        self.passes_twice_in_one_process("test_gzip")
+
+    def test_cpythons_tests_of_zipfile(self):
+        self.passes_twice_in_one_process("test_zipfile")
+
+    def test_cpythons_tests_of_tarfile(self):
+        self.passes_twice_in_one_process("test_tarfile")
