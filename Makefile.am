@@ -158,6 +158,7 @@ libsupport_la_CPPFLAGS = $(test_cppflags)
 libsupport_la_SOURCES = \
 	tests/support/model.c tests/support/model.h \
 	tests/support/support.c tests/support/support.h
+EXTRA_DIST += tests/abi tests/hosts tests/support/side_by_side.py
 
 EXTRA_DIST += tests/.clang-tidy tests/bench/python tests/builds tests/coverage tests/cross tests/readers \
 	tests/python tests/sanitize tests/wheel
