@@ -22,12 +22,6 @@ def allowed(under_glibc):
     return 1.1 * under_glibc + 16 * MIB
 
 
-def free_ports(count):
-    with contextlib.ExitStack() as stack:
-        probes = [stack.enter_context(socket.create_server(("127.0.0.1", 0))) for _ in range(count)]
-        return [probe.getsockname()[1] for probe in probes]
-
-
 def unprivileged():
     """Popen's arguments for a server that must not be root."""
     if os.geteuid() != 0:
@@ -55,10 +49,10 @@ class Side:
 
     def start(self, command, stop_signal=signal.SIGKILL, **options):
         self.stop_signal = stop_signal
+        environment = {**os.environ, "LD_PRELOAD": self.preload, "TMPDIR": str(self.directory)}
         with self.log.open("a") as log:
             self.process = subprocess.Popen(
-                command, env={**os.environ, "LD_PRELOAD": self.preload}, cwd=self.directory,
-                text=True, start_new_session=True,
+                command, env=environment, cwd=self.directory, text=True, start_new_session=True,
                 **{"stdin": subprocess.PIPE, "stdout": log, "stderr": log, **options})
         self.meter = Meter(self.process.pid)
 
@@ -107,6 +101,14 @@ class HostTest(ShimTest):
             Path(shutil.copy(library, self.directory)).chmod(0o755)
         self.glibc = Side("glibc", self.directory, "")
         self.shim = Side("shim", self.directory, str(self.directory / Path(SHIM).name))
+
+    def reserve_port(self):
+        """The kernel gives it to nobody else, but a server that sets SO_REUSEADDR may bind it."""
+        holder = socket.socket()
+        self.addCleanup(holder.close)
+        holder.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+        holder.bind(("127.0.0.1", 0))
+        return holder.getsockname()[1]
 
     def package(self, variable):
         """Where a server has been unpacked."""

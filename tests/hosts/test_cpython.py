@@ -1,11 +1,13 @@
 """CPython's own tests of threads and processes."""
 import importlib.util
 import sys
+from itertools import count
 
 from comparison import WORKLOADS, HostTest, Side
 from harness import MIB
 
 ATTEMPTS = 3
+serial = count()
 
 
 def run(side, patterns):
@@ -19,9 +21,9 @@ class CPython(HostTest):
     def require_a_pass_alone(self, name):
         """Many of these tests allow a fraction of a second for something, and so fail now and then
         on a busy machine. A crash or a hang gets no second attempt."""
-        for attempt in range(ATTEMPTS):
+        for _ in range(ATTEMPTS):
             print(f"     {name} did not pass under the shim, and is run again", flush=True)
-            side = Side(f"{name}-{attempt}", self.directory, self.shim.preload)
+            side = Side(f"shim{next(serial)}", self.directory, self.shim.preload)
             self.addCleanup(side.stop)
             if run(side, [name])[0].get(name) == "passed":
                 return

@@ -7,7 +7,7 @@ import random
 import signal
 from pathlib import Path
 
-from comparison import PATIENCE, HostTest, free_ports, unprivileged
+from comparison import PATIENCE, HostTest, unprivileged
 from harness import MIB
 from memory import GONE, family, forget_peak
 
@@ -145,8 +145,8 @@ class Nginx(HostTest):
 
     def test_nginx(self):
         self.nginx = self.package("NGINX_FILES") / "usr/sbin/nginx"
-        ports = free_ports(4)
-        self.ports = {self.glibc: ports[:2], self.shim: ports[2:]}
+        self.ports = {side: (self.reserve_port(), self.reserve_port())
+                      for side in (self.glibc, self.shim)}
         self.bodies = [random.Random(number).randbytes(1024) * 1024 * (1 + number)
                        for number in range(UPLOADS)]
         self.compare(f"nginx, uploads and {RELOADS} reloads", self.serve, processes=1 + WORKERS,

@@ -6,7 +6,7 @@ import shutil
 import signal
 import subprocess
 
-from comparison import PATIENCE, WORKLOADS, HostTest, free_ports, unprivileged
+from comparison import PATIENCE, WORKLOADS, HostTest, unprivileged
 from harness import MIB
 
 POOL = 3
@@ -69,6 +69,6 @@ class PostgreSQL(HostTest):
     def test_postgresql(self):
         self.need("psql")
         self.install()
-        self.ports = dict(zip((self.glibc, self.shim), free_ports(2)))
+        self.ports = {side: self.reserve_port() for side in (self.glibc, self.shim)}
         self.compare("PostgreSQL, pgbench and reports", self.serve, processes=1 + POOL,
                      needs=32 * MIB)
