@@ -24,6 +24,12 @@ SKIPPED = 77
 NO_DECAY = {"offer_after": "off", "heap_idle": "off"}
 
 
+def alone(test):
+    """Marks a test that fills every processor, or must not be delayed, to run beside no other."""
+    test.alone = True
+    return test
+
+
 def summaries(log):
     """The counters of each summary in a log."""
     return [{name: int(value) for name, value in re.findall(r"(\w+)=(\d+)", line)}

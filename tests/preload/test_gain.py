@@ -3,8 +3,7 @@ import os
 from pathlib import Path
 from xml.etree import ElementTree
 
-from harness import NO_DECAY, PROGRAMS, SHIM, ShimTest
-from side_by_side import alone
+from harness import NO_DECAY, PROGRAMS, SHIM, ShimTest, alone
 
 
 class FreedPages(ShimTest):

@@ -2,8 +2,7 @@
 import os
 import sys
 
-from harness import MIB, NO_DECAY, ShimTest
-from side_by_side import alone
+from harness import MIB, NO_DECAY, ShimTest, alone
 
 READ = """
 import resource, sys

@@ -4,8 +4,7 @@ import signal
 import subprocess
 import sys
 
-from harness import NO_DECAY, PATIENCE, PROGRAMS, SHIM, ShimTest, summaries
-from side_by_side import alone
+from harness import NO_DECAY, PATIENCE, PROGRAMS, SHIM, ShimTest, alone, summaries
 
 
 class Start(ShimTest):

@@ -9,13 +9,8 @@ import time
 import unittest
 
 
-def alone(test):
-    """Marks a test that fills every processor, or must not be delayed. Those run last, singly."""
-    test.alone = True
-    return test
-
-
 def is_alone(test):
+    """Those whose methods have the attribute `alone` run last, one at a time."""
     return hasattr(getattr(test, test.id().rpartition(".")[2], None), "alone")
 
 
