@@ -53,12 +53,13 @@ struct stand_in_test {
 #define cr_assert_str_empty(text, ...) cr_assert((text)[0] == '\0')
 #define cr_skip_test(...) exit(STAND_IN_SKIPPED)
 
-static inline int stand_in_run(const struct stand_in_test *test)
+static inline pid_t stand_in_start(const struct stand_in_test *test)
 {
     fflush(stdout);
     const pid_t child = fork();
     if (child == 0) {
-        alarm(test->suite->timeout);
+        /* Under TSan a test is slow, and it shares the processors. */
+        alarm(4 * test->suite->timeout);
         if (test->suite->fini)
             atexit(test->suite->fini);
         if (test->suite->init)
@@ -68,24 +69,33 @@ static inline int stand_in_run(const struct stand_in_test *test)
         test->body();
         exit(0);
     }
-    int status;
-    return waitpid(child, &status, 0) == child && WIFEXITED(status) ? WEXITSTATUS(status) : 1;
+    return child;
 }
 
 extern const struct stand_in_test *const __start_stand_in_tests[];
 extern const struct stand_in_test *const __stop_stand_in_tests[];
 
-/* Weak, since every test file has a copy. */
+/* Weak, since every test file has a copy. As Criterion does, it runs a test on each processor. */
 __attribute__((weak)) int main(void)
 {
     int passed = 0, failed = 0, skipped = 0;
-    for (const struct stand_in_test *const *test = __start_stand_in_tests;
-         test < __stop_stand_in_tests; test++) {
-        const int code = stand_in_run(*test);
+    const struct stand_in_test *const *const tests = __start_stand_in_tests;
+    const long count = __stop_stand_in_tests - tests, jobs = sysconf(_SC_NPROCESSORS_ONLN);
+    pid_t children[count];
+    for (long started = 0, ended = 0; ended < count; ended++) {
+        for (; started < count && started - ended < jobs; started++)
+            cr_assert_gt(children[started] = stand_in_start(tests[started]), 0);
+        int status;
+        const pid_t child = wait(&status);
+        long index = started - 1;
+        while (index >= 0 && children[index] != child)
+            index--;
+        cr_assert_geq(index, 0);
+        const int code = WIFEXITED(status) ? WEXITSTATUS(status) : 1;
         ++*(code == 0 ? &passed : code == STAND_IN_SKIPPED ? &skipped : &failed);
         if (code != 0)
             printf("[%s] %s::%s\n", code == STAND_IN_SKIPPED ? "SKIP" : "FAIL",
-                   (*test)->suite->name, (*test)->options.name);
+                   tests[index]->suite->name, tests[index]->options.name);
     }
     printf("%d passed, %d failed, %d skipped\n", passed, failed, skipped);
     return failed > 0 || passed == 0;
