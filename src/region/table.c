@@ -7,9 +7,10 @@
 #define BLOCK_RECORDS (BLOCK_BYTES / sizeof(purgeable_region))
 #define BLOCK_MASKS (BLOCK_RECORDS / 64)
 
-/* A block is aligned to its size, and this header stands in place of its first records. */
+/* This is apart from the records, so that all their pages can go, though they have only one. */
 struct block {
     struct block *_Atomic next;
+    purgeable_region *records; /* Aligned to their size. */
     _Atomic uint64_t holding[BLOCK_MASKS];
 
     /* Under the lock. */
@@ -18,33 +19,31 @@ struct block {
     uint64_t used[BLOCK_MASKS];
 };
 
-#define HEADER_RECORDS ((sizeof(struct block) - 1) / sizeof(purgeable_region) + 1)
+/* While any record is in use, a pointer to the block stands in place of the first. */
+#define HEADER_RECORDS 1
 
 static pthread_mutex_t lock = PTHREAD_MUTEX_INITIALIZER;
 static struct block *_Atomic first;
 static struct block *last;
 static struct block *with_room;
 
-static purgeable_region *records_of(struct block *block)
-{
-    return (purgeable_region *)(void *)block;
-}
-
 static size_t index_of(const purgeable_region *region)
 {
     return (uintptr_t)region % BLOCK_BYTES / sizeof *region;
 }
 
-static struct block *block_of(purgeable_region *region)
+static struct block **header_of(purgeable_region *region)
 {
-    return (struct block *)(void *)(region - index_of(region));
+    return (struct block **)(void *)(region - index_of(region));
 }
 
 static void add_block(void)
 {
-    struct block *const block = meta_alloc_aligned(BLOCK_BYTES, BLOCK_BYTES);
-    if (!block)
+    struct block *const block = meta_alloc_aligned(sizeof *block, sizeof(purgeable_region));
+    if (!block || !(block->records = meta_alloc_aligned(BLOCK_BYTES, BLOCK_BYTES))) {
+        meta_free(block);
         return;
+    }
     block->used[0] = (UINT64_C(1) << HEADER_RECORDS) - 1;
     block->used_count = HEADER_RECORDS;
     atomic_store(last ? &last->next : &first, block);
@@ -59,6 +58,8 @@ purgeable_region *table_alloc(void)
         add_block();
     struct block *const block = with_room;
     if (block) {
+        if (block->used_count == HEADER_RECORDS)
+            *header_of(block->records) = block;
         size_t mask = 0;
         while (block->used[mask] == UINT64_MAX)
             mask++;
@@ -66,7 +67,7 @@ purgeable_region *table_alloc(void)
         block->used[mask] |= UINT64_C(1) << bit;
         if (++block->used_count == BLOCK_RECORDS)
             with_room = block->next_with_room;
-        region = &records_of(block)[mask * 64 + bit];
+        region = &block->records[mask * 64 + bit];
     }
     pthread_mutex_unlock(&lock);
     return region;
@@ -74,7 +75,7 @@ purgeable_region *table_alloc(void)
 
 void table_free(purgeable_region *region)
 {
-    struct block *const block = block_of(region);
+    struct block *const block = *header_of(region);
     const size_t index = index_of(region);
     pthread_mutex_lock(&lock);
     region->recipe.rebuild = NULL;
@@ -85,15 +86,15 @@ void table_free(purgeable_region *region)
     }
     /* The first block is spared, or a lone region would cost a system call each time. */
     if (block->used_count == HEADER_RECORDS && block != atomic_load(&first) &&
-        page_size() < BLOCK_BYTES)
-        (void)pages_drop((char *)block + page_size(), BLOCK_BYTES - page_size());
+        page_size() <= BLOCK_BYTES)
+        (void)pages_drop(block->records, BLOCK_BYTES);
     pthread_mutex_unlock(&lock);
 }
 
 void table_set_holding(purgeable_region *region, bool holding)
 {
     const size_t index = index_of(region);
-    _Atomic uint64_t *const mask = &block_of(region)->holding[index / 64];
+    _Atomic uint64_t *const mask = &(*header_of(region))->holding[index / 64];
     if (holding)
         atomic_fetch_or(mask, UINT64_C(1) << index % 64);
     else
@@ -125,7 +126,7 @@ bool table_walk_refill(struct table_walk *walk)
             walk->block = next;
             walk->next_mask = 0;
         }
-        walk->records = &records_of(walk->block)[walk->next_mask * 64];
+        walk->records = &walk->block->records[walk->next_mask * 64];
         walk->mask = atomic_load(&walk->block->holding[walk->next_mask++]);
     } while (walk->mask == 0);
     return true;
