@@ -32,6 +32,7 @@ struct request {
 static atomic_uint arena; /* 0 until it is ready. The rest is written before. */
 static extent_hooks_t hooks, *default_hooks;
 static size_t thread_arena_key[2], dirty_key[3], muzzy_key[3], oversize_key[3];
+static size_t heap_page;      /* jemalloc's, which may be larger than the kernel's. */
 static bool may_forget;       /* Freeing a block and allocating it again would leave it as it is. */
 static atomic_size_t padding; /* What jemalloc adds to every block, once it has made one. */
 static THREAD_LOCAL struct request *request;
@@ -136,6 +137,7 @@ void large_prepare(unsigned index, extent_hooks_t *defaults)
 {
     size_t oversize;
     if (!mallctl_read("opt.oversize_threshold", &oversize, sizeof oversize) || oversize != 0 ||
+        !mallctl_read("arenas.page", &heap_page, sizeof heap_page) ||
         mallctlnametomib("thread.arena", thread_arena_key, &(size_t){COUNT_OF(thread_arena_key)}))
         return;
     bool zeroed = true, retains = false;
@@ -170,10 +172,11 @@ static size_t whole_pages(size_t size)
     return round_up(min_u64(size, SIZE_MAX / 2), (size_t)getpagesize());
 }
 
+/* With less alignment, a jemalloc that pads blocks starts them anywhere in their first page. */
 static int arena_flags(size_t alignment)
 {
     return MALLOCX_ARENA(atomic_load(&arena)) | MALLOCX_TCACHE_NONE |
-           MALLOCX_LG_ALIGN(__builtin_ctzl(max_u64(alignment, (size_t)getpagesize())));
+           MALLOCX_LG_ALIGN(__builtin_ctzl(max_u64(alignment, heap_page)));
 }
 
 /* Says whether the order may move pages, and if so has the pool stock up for it. */

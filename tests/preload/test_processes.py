@@ -49,6 +49,9 @@ class Early(ShimTest):
             with self.subTest(steps):
                 self.after(steps, "a_new_thread_forks")
 
+    def test_large_blocks_grow_in_place_if_jemalloc_started_first(self):
+        self.after("n", "large_blocks_grow_in_place")
+
     def test_handlers_from_a_weak_reference_can_allocate(self):
         self.after("w", "handlers_allocate")
 

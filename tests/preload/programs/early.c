@@ -112,6 +112,20 @@ SCENARIO(a_new_thread_forks)
     run_threads(1, fork_and_grow, NULL);
 }
 
+/* A jemalloc that starts before the shim pads large blocks, and staggers them within its pages. */
+SCENARIO(large_blocks_grow_in_place)
+{
+    for (uint64_t round = 0; round < 4; round++) {
+        char *const block = realloc(touched(2 * MIB), 4 * MIB);
+        REQUIRE(block && (uintptr_t)block % heap_page_size() == 0);
+        pattern_fill(block, 4 * MIB, round);
+        REQUIRE(realloc(block, 6 * MIB) == block);
+        free(touched(6 * MIB));
+        REQUIRE(pattern_holds(block, 4 * MIB, round));
+        malloc_trim(0);
+    }
+}
+
 SCENARIO(does_nothing)
 {
 }

@@ -3,6 +3,7 @@
 #include <dlfcn.h>
 #include <glob.h>
 #include <sched.h>
+#include <sys/prctl.h>
 #include <sys/resource.h>
 #include <sys/wait.h>
 
@@ -78,6 +79,20 @@ uint64_t page_faults(void)
     struct rusage usage;
     REQUIRE(getrusage(RUSAGE_SELF, &usage) == 0);
     return (uint64_t)usage.ru_minflt;
+}
+
+size_t heap_page_size(void)
+{
+    int (*const control)(const char *, void *, size_t *, void *, size_t) =
+        dlsym(RTLD_DEFAULT, "mallctl");
+    size_t page;
+    REQUIRE(control && control("arenas.page", &page, &(size_t){sizeof page}, NULL, 0) == 0);
+    return page;
+}
+
+void refuse_huge_pages(void)
+{
+    REQUIRE(prctl(PR_SET_THP_DISABLE, 1, 0, 0, 0) == 0);
 }
 
 void enlarge_heap(void)

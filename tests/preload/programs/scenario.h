@@ -51,6 +51,12 @@ void spike(size_t bytes);
 
 uint64_t page_faults(void);
 
+/* jemalloc's, which may be larger than the kernel's. */
+size_t heap_page_size(void);
+
+/* For scenarios in which what is not touched must not become resident. */
+void refuse_huge_pages(void);
+
 #define LARGE_HEAP (40 * MIB)
 
 /* Makes the heap count as large, without touching memory. */
