@@ -9,6 +9,7 @@
 #include <stdlib.h>
 #include <string.h>
 #include <sys/mman.h>
+#include <sys/syscall.h>
 #include <unistd.h>
 
 void fail_at(const char *file, int line, const char *condition)
@@ -104,8 +105,28 @@ uint64_t status_field(const char *name)
     return strtoull(line + strlen(key), NULL, 10);
 }
 
+uint64_t rss_lag(void)
+{
+    return 64 * ((uint64_t)getpagesize() - 4 * KIB);
+}
+
+/* Before Linux 6.2, a thread adds its faults to the count 64 at a time, or when it drops a page. */
+static void settle_rss(void)
+{
+    static char scratch[128 * KIB];
+    if (rss_lag() == 0)
+        return;
+    const size_t size = (size_t)getpagesize();
+    volatile char *const page = (char *)round_up((uintptr_t)scratch, size);
+    const int saved = errno;
+    *page = 1;
+    (void)syscall(SYS_madvise, page, size, MADV_DONTNEED);
+    errno = saved;
+}
+
 uint64_t rss_bytes(void)
 {
+    settle_rss();
     return status_field("VmRSS") * KIB;
 }
 
@@ -116,6 +137,7 @@ uint64_t peak_rss_bytes(void)
 
 void reset_peak_rss(void)
 {
+    settle_rss();
     const int descriptor = open("/proc/self/clear_refs", O_WRONLY | O_CLOEXEC);
     REQUIRE(descriptor >= 0 && write(descriptor, "5", 1) == 1);
     close(descriptor);

@@ -92,7 +92,9 @@ Test(cache_memory, held_ref_pins_little_more_than_its_entry, .init = leave_alone
         const char *const start = (const char *)refs[i].data - (uintptr_t)refs[i].data % page;
         beside += resident_pages(start + 2 * page, page);
     }
-    cr_assert_lt(beside, COUNT_OF(refs) / 4);
+    /* With larger pages, that one is in another segment. */
+    if (page <= 16 * KIB)
+        cr_assert_lt(beside, COUNT_OF(refs) / 4);
 }
 
 Test(cache_memory, empty_cache_costs_a_few_kibibytes, .init = leave_alone)
@@ -121,7 +123,8 @@ Test(cache_memory, burst_of_puts_cannot_outrun_the_reclaimer, .init = leave_alon
     reset_peak_rss();
     for (burst_size = 500; burst_size <= 50000; burst_size *= 100)
         run_threads(2, put_burst, cache);
-    cr_assert_leq(peak_rss_bytes(), threshold + 4 * MIB);
+    /* Each thread also fills a segment of 64 pages between two looks. */
+    cr_assert_leq(peak_rss_bytes(), threshold + 4 * MIB + 2 * (2 * rss_lag()));
     cr_assert_gt(cache_statistic(cache, "bytes"), 20 * MIB);
 }
 

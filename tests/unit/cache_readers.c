@@ -99,6 +99,8 @@ Test(cache_readers, pressure_leaves_held_entries_where_they_are_and_counts_net_b
         put_range(cache, 0, COUNT_OF(refs), size);
         for (uint64_t key = 0; key < COUNT_OF(refs); key++)
             refs[key] = hold(cache, key);
+        /* Pressure leaves a cache alone if refs hold every page of it, as they may large ones. */
+        put_range(cache, COUNT_OF(refs), COUNT_OF(refs) + 1, MIB);
         (void)purgeable_reclaim(SIZE_MAX);
         const uint64_t discarded = statistic("discarded_bytes");
         (void)purgeable_reclaim(MIB);
@@ -119,7 +121,8 @@ Test(cache_readers, entries_that_were_passed_over_can_be_replaced_evicted_and_pa
 {
     purgeable_cache *const cache = purgeable_cache_create("survivors");
     purgeable_ref refs[100];
-    put_range(cache, 0, 10000, 100);
+    /* The last of these are on pages that no ref holds, however large pages are. */
+    put_range(cache, 0, 12000, 100);
     for (uint64_t i = 0; i < COUNT_OF(refs); i++)
         refs[i] = hold(cache, i * 100);
     (void)purgeable_reclaim(SIZE_MAX);

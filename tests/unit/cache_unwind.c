@@ -121,7 +121,8 @@ Test(cache_unwind, build_is_over_once_its_frame_has_been_reused)
         fail_by_jump(key);
     overwrite_stack();
     configure("background", "on");
-    cr_assert(EVENTUALLY(rss_bytes() < before + 20 * SIZE));
+    /* With large pages the values share segments of 64, of which the last stays. */
+    cr_assert(EVENTUALLY(rss_bytes() < before + 20 * SIZE + 2 * rss_lag()));
 }
 
 static ucontext_t scheduler, coroutine;

@@ -1,6 +1,7 @@
 /* The allocator of the library's own records, and where its pages come from. */
 #include <stdlib.h>
 #include <string.h>
+#include <unistd.h>
 
 #include "heap/jemalloc.h"
 #include "heap/meta.h"
@@ -47,7 +48,7 @@ Test(meta, a_purge_returns_the_pages_between_survivors)
         memset(records[i] = meta_alloc(200), 1, 200);
     const uint64_t before = rss_bytes();
     for (size_t i = 0; i < COUNT_OF(records); i++) {
-        if (i % 512 != 0)
+        if (i % ((size_t)getpagesize() / 8) != 0)
             meta_free(records[i]);
     }
     meta_purge();

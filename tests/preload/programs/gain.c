@@ -155,6 +155,7 @@ static void *by_memalign(size_t size)
 SCENARIO(allocation_reclaims_first)
 {
     void *(*const ways[])(size_t) = {by_malloc, by_calloc, by_realloc, by_memalign};
+    refuse_huge_pages();
     for (size_t way = 0; way < COUNT_OF(ways); way++) {
         void *holes[80], *pins[80];
         for (size_t i = 0; i < COUNT_OF(holes); i++) {
@@ -177,7 +178,9 @@ SCENARIO(allocation_reclaims_first)
 SCENARIO(small_allocations_hold_the_threshold)
 {
     static char *blocks[4096];
-    for (size_t size = 16 * KIB; size <= 1024 * KIB; size *= 8) {
+    for (size_t least = 16 * KIB; least <= 1024 * KIB; least *= 8) {
+        /* A survivor that shared a page would keep its neighbours too. */
+        const size_t size = max_u64(least, heap_page_size());
         const size_t count = 40 * MIB / size;
         for (size_t i = 0; i < count; i++)
             blocks[i] = touched(size);

@@ -115,7 +115,8 @@ SCENARIO(block_that_is_split_behind_the_shims_back_grows)
     pattern_fill(block, LARGE_HEAP, 4);
     REQUIRE(syscall(SYS_madvise, block + 5 * MIB, 3 * MIB, MADV_RANDOM) == 0);
     REQUIRE(block = realloc(block, 2 * LARGE_HEAP));
-    REQUIRE(pattern_holds(block, LARGE_HEAP, 4) && peak_rss_bytes() < LARGE_HEAP + 16 * MIB);
+    REQUIRE(pattern_holds(block, LARGE_HEAP, 4));
+    REQUIRE(peak_rss_bytes() < LARGE_HEAP + 16 * MIB + rss_lag());
     free(block);
 }
 
@@ -123,7 +124,8 @@ SCENARIO(huge_page_advice_does_not_cost_a_block_its_pages)
 {
     start_reclaimer();
     char *const block = touched(SIZE);
-    if (madvise(block + 4096, SIZE - 4096, MADV_HUGEPAGE) != 0)
+    const size_t page = (size_t)getpagesize();
+    if (madvise(block + page, SIZE - page, MADV_HUGEPAGE) != 0)
         skip("this kernel has no huge pages");
     free(block);
     REQUIRE(mallinfo2().keepcost >= SIZE);
@@ -381,7 +383,7 @@ SCENARIO(blocks_end_at_a_guard_page)
     int ends[2];
     REQUIRE(pipe(ends) == 0);
     start_reclaimer();
-    for (size_t size = 64 * KIB; size <= SIZE; size *= 4) {
+    for (size_t size = max_u64(64 * KIB, 4 * heap_page_size()); size <= SIZE; size *= 4) {
         const char *const end = touched(size) + size;
         REQUIRE(write(ends[1], end - 1, 1) == 1);
         REQUIRE(write(ends[1], end, 1) == -1 && errno == EFAULT);
@@ -392,6 +394,7 @@ SCENARIO(blocks_end_at_a_guard_page)
 SCENARIO(very_many_blocks_are_live)
 {
     static char *blocks[17000];
+    refuse_huge_pages();
     for (size_t i = 0; i < COUNT_OF(blocks); i++) {
         REQUIRE(blocks[i] = malloc(MIB));
         pattern_fill(blocks[i], 64, i);
@@ -403,7 +406,9 @@ SCENARIO(very_many_blocks_are_live)
         free(blocks[i]);
     }
     malloc_trim(0);
-    REQUIRE(peak_rss_bytes() < 200 * MIB && status_field("VmSize") * KIB < GIB);
+    const size_t larger_pages = COUNT_OF(blocks) * ((size_t)getpagesize() - 4 * KIB);
+    REQUIRE(peak_rss_bytes() < 200 * MIB + larger_pages * 9 / 8);
+    REQUIRE(status_field("VmSize") * KIB < GIB);
 }
 
 static void *protect_own_page(void *page)

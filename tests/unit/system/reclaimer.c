@@ -16,7 +16,7 @@
 TestSuite(reclaimer, .timeout = 120, .init = leave_alone);
 
 /* The kernel's count of RSS lags a little, and the test's own code is paged in as it runs. */
-#define SLACK (2 * MIB)
+#define SLACK (2 * MIB + rss_lag())
 
 Test(reclaimer, the_least_recently_used_go_first)
 {
