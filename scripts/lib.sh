@@ -90,6 +90,13 @@ need_build_packages() {
         libxxhash-dev zlib1g-dev "$@"
 }
 
+generate_configure() {
+    if [ ! -x "$root/configure" ] || [ ! -f "$root/Makefile.in" ]; then
+        say "Generating configure"
+        quietly autoreconf --install "$root" || die "autoreconf failed"
+    fi
+}
+
 # configure_tree NAME [ARGUMENT...] configures build/NAME, and sets $build to it. It does so again
 # if the arguments, or the optional libraries on this machine, have changed. Under the coverage
 # suite, the default tree is one with gcov.
@@ -101,10 +108,7 @@ configure_tree() {
     fi
     build=$root/build/$1
     shift
-    if [ ! -x "$root/configure" ] || [ ! -f "$root/Makefile.in" ]; then
-        say "Generating configure"
-        quietly autoreconf --install "$root" || die "autoreconf failed"
-    fi
+    generate_configure
     local wanted
     wanted="$* $(pkg-config --modversion criterion 2>/dev/null || true)"
     if [ ! -f "$build/Makefile" ] || [ "$(cat "$build/configured" 2>/dev/null)" != "$wanted" ]; then
