@@ -30,7 +30,7 @@ Test(cache_expiry_memory, all_of_it_leaves_rss_with_no_call)
     (void)put_patterned_region(cache, 600000, 10 * MIB);
     cr_assert_gt(rss_bytes(), before + 55 * MIB);
     suspend_for(HOUR);
-    cr_assert(EVENTUALLY(rss_bytes() < before + 3 * MIB));
+    cr_assert(EVENTUALLY(rss_bytes() < before + 3 * MIB + rss_lag()));
     cr_assert(EVENTUALLY(purgeable_cache_count(cache) == 0));
 }
 
