@@ -172,6 +172,7 @@ include tests/bench/local.am
 include tests/decompress/local.am
 include tests/examples/local.am
 include tests/fault/local.am
+include tests/foreign/local.am
 include tests/fuzz/local.am
 include tests/guest/local.am
 include tests/install/local.am

@@ -24,7 +24,7 @@ pack_initramfs() {
 # and prints the console.
 run_guest() {
     timeout --foreground --kill-after 5 "$1" "${@:4}" -nodefaults -nic none -display none \
-        -serial stdio -no-reboot -smp 2 -kernel "$2" -initrd initramfs \
+        -serial stdio -no-reboot -kernel "$2" -initrd initramfs \
         -append "loglevel=1 panic=-1 mitigations=off init_on_alloc=0 cryptomgr.notests $3" </dev/null
 }
 
