@@ -111,7 +111,7 @@ uint64_t rss_lag(void)
 }
 
 /* Before Linux 6.2, a thread adds its faults to the count 64 at a time, or when it drops a page. */
-static void settle_rss(void)
+void settle_rss(void)
 {
     static char scratch[128 * KIB];
     if (rss_lag() == 0)
@@ -196,6 +196,7 @@ char *map_touched(size_t size)
         mmap(NULL, size, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
     REQUIRE(memory != MAP_FAILED);
     memset(memory, 1, size);
+    settle_rss();
     return memory;
 }
 

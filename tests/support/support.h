@@ -44,7 +44,7 @@ void configure_number(const char *name, uint64_t value);
 uint64_t statistic(const char *name);
 uint64_t cache_statistic(const purgeable_cache *cache, const char *name);
 
-/* These ask the kernel, and not the library. rss_bytes has it bring its count up to date. */
+/* These ask the kernel, and not the library. */
 uint64_t rss_bytes(void);
 uint64_t status_field(const char *name); /* Of /proc/self/status, in its own unit. */
 uint64_t peak_rss_bytes(void);
@@ -54,6 +54,9 @@ size_t resident_pages(const void *data, size_t size);
 
 /* How much further than with pages of 4 KiB the kernel's count of RSS may lag, for each thread. */
 uint64_t rss_lag(void);
+
+/* Where that is not 0, has the kernel count this thread's faults now. */
+void settle_rss(void);
 
 /* Has the kernel reclaim the pages now, which drops those on offer. False if it cannot. */
 bool page_out(const void *data, size_t size);

@@ -9,6 +9,7 @@ void stock_add(uint64_t bytes)
         REQUIRE(stock_count < COUNT_OF(stock));
         stock[stock_count] = unlocked_region(STOCK_SIZE, stock_count);
     }
+    settle_rss();
 }
 
 uint64_t stock_left(void)

@@ -155,7 +155,6 @@ Test(pressure_watch, a_stall_offers_everything_and_discards_nothing)
 Test(pressure_watch, dev_null_turns_events_off_and_leaves_limits_on)
 {
     watch("/dev/null", encoded_greeting);
-    (void)rss_bytes(); /* The library cannot give up what the kernel has yet to count. */
     fixture_v2_group(V2_ROOT "/app", 20000, 20000, 0);
     cr_assert(EVENTUALLY(stock_left() == 0));
     configure("background", "off");
