@@ -21,7 +21,8 @@ static uint64_t futile_at_rss;
 /* The evictions that await a verdict, and how things stood at the first of them. */
 static struct {
     uint64_t bytes;
-    uint64_t time, rss, faults;
+    uint64_t rss, faults;
+    uint64_t filled_at;
 } trial;
 
 /* Both at one moment, though other threads fault all the while and this one may be preempted. */
@@ -52,14 +53,25 @@ uint64_t objects_pending(void)
     return atomic_load(&pending);
 }
 
+static uint64_t largest_trial(uint64_t rss)
+{
+    return max_u64(max_u64(LEAST_TRIAL, rss / 16), 2 * proven);
+}
+
+static bool trial_is_full(void)
+{
+    return trial.bytes >= largest_trial(trial.rss) / 4 * 3;
+}
+
 void objects_note_evicted(uint64_t bytes)
 {
     if (bytes == 0)
         return;
-    if (trial.bytes == 0) {
-        trial.time = clock_now();
+    if (trial.bytes == 0)
         read_together(&trial.rss, &trial.faults);
-    }
+    /* On a slow processor, filling a trial may take longer than its patience. */
+    if (!trial_is_full())
+        trial.filled_at = clock_now();
     trial.bytes += bytes;
     atomic_fetch_sub(&added, min_u64(bytes, atomic_load(&added)));
 }
@@ -98,11 +110,6 @@ void objects_note_relief(void)
         futile = false;
 }
 
-static uint64_t largest_trial(uint64_t rss)
-{
-    return max_u64(max_u64(LEAST_TRIAL, rss / 16), 2 * proven);
-}
-
 uint64_t objects_ration(uint64_t wanted, uint64_t rss, uint64_t incoming)
 {
     return atomic_load(&any_added) ? min_u64(wanted, saturating_add(largest_trial(rss), incoming))
@@ -111,8 +118,7 @@ uint64_t objects_ration(uint64_t wanted, uint64_t rss, uint64_t incoming)
 
 bool objects_are_on_trial(void)
 {
-    return !futile && trial.bytes >= largest_trial(trial.rss) / 4 * 3 &&
-           clock_now() - trial.time < TRIAL_PATIENCE;
+    return !futile && trial_is_full() && clock_now() - trial.filled_at < TRIAL_PATIENCE;
 }
 
 /* The holes that objects leave at least take in the heap's growth, which a short pool needs. */

@@ -3,8 +3,9 @@
  * ppc64el. This runs the same tests, each in a forked process, and has only the macros that they
  * use.
  *
- * usage: unit [--verbose] [PATTERN | !PATTERN]...
+ * usage: unit [--parallel] [--verbose] [PATTERN | !PATTERN]...
  * The last pattern that matches SUITE::TEST says whether it runs. With no match, it does.
+ * --parallel runs a test on each processor, as Criterion does.
  */
 #ifndef STAND_IN_CRITERION_H
 #define STAND_IN_CRITERION_H
@@ -74,7 +75,7 @@ struct stand_in_test {
 #define cr_assert_str_eq(a, b, ...) cr_assert(strcmp(a, b) == 0, __VA_ARGS__)
 #define cr_assert_str_empty(text, ...) cr_assert((text)[0] == '\0', __VA_ARGS__)
 
-static inline int stand_in_run(const struct stand_in_test *test)
+static inline pid_t stand_in_start(const struct stand_in_test *test)
 {
     fflush(stdout);
     const pid_t child = fork();
@@ -89,12 +90,43 @@ static inline int stand_in_run(const struct stand_in_test *test)
         test->body();
         exit(0);
     }
+    return child;
+}
+
+struct stand_in_job {
+    pid_t child; /* 0 if there is none. */
+    char name[256];
+    uint64_t began;
+};
+
+struct stand_in_counts {
+    int passed, failed, skipped;
+};
+
+/* Waits for any test to end, and returns its place. */
+static inline struct stand_in_job *stand_in_finish(struct stand_in_job *jobs, bool verbose,
+                                                   struct stand_in_counts *counts)
+{
     int status;
-    if (waitpid(child, &status, 0) != child)
-        return 1;
+    const pid_t child = wait(&status);
+    cr_assert_gt(child, 0);
+    struct stand_in_job *job = jobs;
+    while (job->child != child)
+        job++;
+    job->child = 0;
     if (WIFSIGNALED(status))
         printf("  %s\n", strsignal(WTERMSIG(status)));
-    return WIFEXITED(status) ? WEXITSTATUS(status) : 1;
+    const int code = WIFEXITED(status) ? WEXITSTATUS(status) : 1;
+    ++*(code == 0                  ? &counts->passed
+        : code == STAND_IN_SKIPPED ? &counts->skipped
+                                   : &counts->failed);
+    if (code != 0 || verbose)
+        printf("[%s] %s (%.1f s)\n",
+               code == 0                  ? "PASS"
+               : code == STAND_IN_SKIPPED ? "SKIP"
+                                          : "FAIL",
+               job->name, (double)(clock_now() - job->began) / (double)SECOND);
+    return job;
 }
 
 static inline bool stand_in_wants(const char *name, char **patterns)
@@ -114,28 +146,34 @@ extern const struct stand_in_test *const __stop_stand_in_tests[];
 /* Weak, since every test file has a copy. */
 __attribute__((weak)) int main(int argc, char **argv)
 {
-    const bool verbose = argc > 1 && strcmp(argv[1], "--verbose") == 0;
-    int passed = 0, failed = 0, skipped = 0;
+    bool verbose = false, parallel = false;
+    for (; argc > 1 && argv[1][0] == '-'; argc--, argv++) {
+        verbose |= strcmp(argv[1], "--verbose") == 0;
+        parallel |= strcmp(argv[1], "--parallel") == 0;
+    }
+    const long places = parallel ? sysconf(_SC_NPROCESSORS_ONLN) : 1;
+    struct stand_in_job jobs[places];
+    struct stand_in_counts counts = {0};
+    long used = 0;
     for (const struct stand_in_test *const *test = __start_stand_in_tests;
          test < __stop_stand_in_tests; test++) {
-        char name[256];
-        snprintf(name, sizeof name, "%s::%s", (*test)->suite->name, (*test)->options.name);
-        if (!stand_in_wants(name, argv + 1 + verbose)) {
-            printf("[OMIT] %s\n", name);
+        struct stand_in_job job;
+        snprintf(job.name, sizeof job.name, "%s::%s", (*test)->suite->name, (*test)->options.name);
+        if (!stand_in_wants(job.name, argv + 1)) {
+            printf("[OMIT] %s\n", job.name);
             continue;
         }
-        const uint64_t began = clock_now();
-        const int code = stand_in_run(*test);
-        ++*(code == 0 ? &passed : code == STAND_IN_SKIPPED ? &skipped : &failed);
-        if (code != 0 || verbose)
-            printf("[%s] %s (%.1f s)\n",
-                   code == 0                  ? "PASS"
-                   : code == STAND_IN_SKIPPED ? "SKIP"
-                                              : "FAIL",
-                   name, (double)(clock_now() - began) / (double)SECOND);
+        struct stand_in_job *const place =
+            used < places ? &jobs[used++] : stand_in_finish(jobs, verbose, &counts);
+        job.began = clock_now();
+        job.child = stand_in_start(*test);
+        cr_assert_gt(job.child, 0);
+        *place = job;
     }
-    printf("%d passed, %d failed, %d skipped\n", passed, failed, skipped);
-    return failed > 0 || passed == 0;
+    while (used-- > 0)
+        (void)stand_in_finish(jobs, verbose, &counts);
+    printf("%d passed, %d failed, %d skipped\n", counts.passed, counts.failed, counts.skipped);
+    return counts.failed > 0 || counts.passed == 0;
 }
 
 #endif
