@@ -30,13 +30,12 @@ static void look_before_allocating(size_t bytes, size_t incoming, bool overdue)
     (void)look_and_relieve(view, incoming <= view->readings.system.limit ? incoming : 0, now);
 }
 
-/* Busy writers defer more all the time, so the wait also ends once what it found has had its turn.
- */
-void reclaim_wait_for_deferred(uint64_t tolerated, uint64_t patience)
+/* Ends once no more than `tolerated` is deferred, or `owed` has settled, or waiting cannot help. */
+static void wait_for_deferred(uint64_t tolerated, uint64_t patience, uint64_t owed)
 {
     const int saved = errno;
     const uint64_t deadline = clock_now() + patience;
-    const uint64_t settled = source_settled(), owed = source_pending();
+    const uint64_t settled = source_settled();
     threads_wake_messenger();
     for (unsigned attempt = 0; relief_deferred() > tolerated && clock_now() < deadline; attempt++) {
         if (source_settled() - settled >= owed && objects_pending() <= tolerated)
@@ -50,6 +49,12 @@ void reclaim_wait_for_deferred(uint64_t tolerated, uint64_t patience)
     errno = saved;
 }
 
+/* Busy writers defer more all the time, which is not the request's concern. */
+void reclaim_wait_for_deferred(uint64_t patience)
+{
+    wait_for_deferred(0, patience, source_pending());
+}
+
 /*
  * A fixed wait would only slow the growth while a thread is held up inside a get or a put, so it
  * doubles as that goes on. A callback may be waiting for the caller itself, and gets no more.
@@ -61,7 +66,7 @@ static void wait_while_overdrawn(uint64_t tolerated)
                          (BACKPRESSURE
                           << min_u64(saturating_sub(deferred / tolerated, 1), MOST_DOUBLINGS));
     do
-        reclaim_wait_for_deferred(tolerated, BACKPRESSURE);
+        wait_for_deferred(tolerated, BACKPRESSURE, UNLIMITED);
     while (relief_deferred() > tolerated && callbacks_are_done() && clock_now() < end);
 }
 

@@ -93,7 +93,7 @@ size_t reclaim_now(size_t bytes)
 void reclaim_after_delivery(void)
 {
     if (callbacks_are_done())
-        reclaim_wait_for_deferred(0, REQUEST_PATIENCE);
+        reclaim_wait_for_deferred(REQUEST_PATIENCE);
     const int saved = reclaim_lock();
     (void)span_purge();
     look_collect_objects();

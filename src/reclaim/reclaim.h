@@ -32,8 +32,8 @@ void reclaim_admit_object(size_t bytes);
 /* As reclaim_admit_quietly, for a block from malloc, which the program may never touch. */
 void reclaim_admit_heap(size_t bytes);
 
-/* Waits until no more than `tolerated` waits for readers or callbacks, if waiting can help. */
-void reclaim_wait_for_deferred(uint64_t tolerated, uint64_t patience);
+/* Waits until what now waits for readers or callbacks has gone, if waiting can help. */
+void reclaim_wait_for_deferred(uint64_t patience);
 
 /*
  * Frees memory after an allocation of `bytes` was refused, and returns whether another try is
