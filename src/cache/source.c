@@ -200,15 +200,16 @@ static size_t expire(struct expiry_terms *terms)
     return expiry.freed;
 }
 
-static void settle_cache(purgeable_cache *cache, void *unused)
+static void settle_cache(purgeable_cache *cache, void *is_held_up)
 {
-    (void)unused;
-    (void)upkeep_collect(&cache->stripes, COLLECT_FREE_STRIPES);
+    *(bool *)is_held_up |= upkeep_collect(&cache->stripes, COLLECT_FREE_STRIPES).is_held_up;
 }
 
-static void settle(void)
+static bool settle(void)
 {
-    registry_each(VISIT_ALL, settle_cache, NULL);
+    bool is_held_up = false;
+    registry_each(VISIT_ALL, settle_cache, &is_held_up);
+    return is_held_up;
 }
 
 /* Tells the policy if arrivals have paused. */
@@ -291,10 +292,11 @@ static void take_census(struct census *census)
 
 static void deliver_cache(purgeable_cache *cache, void *unused)
 {
+    (void)unused;
     if (stripes_measure(&cache->stripes).notices == 0)
         return;
     delivery_run(cache);
-    settle_cache(cache, unused);
+    (void)upkeep_collect(&cache->stripes, COLLECT_FREE_STRIPES);
 }
 
 static void deliver(void)

@@ -30,12 +30,16 @@ static void look_before_allocating(size_t bytes, size_t incoming, bool overdue)
     (void)look_and_relieve(view, incoming <= view->readings.system.limit ? incoming : 0, now);
 }
 
-/* Ends once no more than `tolerated` is deferred, or `owed` has settled, or waiting cannot help. */
-static void wait_for_deferred(uint64_t tolerated, uint64_t patience, uint64_t owed)
+/*
+ * Ends once no more than `tolerated` is deferred, or `owed` has settled, or waiting cannot help.
+ * Returns whether a thread was held up inside a get or a put when it last looked.
+ */
+static bool wait_for_deferred(uint64_t tolerated, uint64_t patience, uint64_t owed)
 {
     const int saved = errno;
     const uint64_t deadline = clock_now() + patience;
     const uint64_t settled = source_settled();
+    bool is_held_up = false;
     threads_wake_messenger();
     for (unsigned attempt = 0; relief_deferred() > tolerated && clock_now() < deadline; attempt++) {
         if (source_settled() - settled >= owed && objects_pending() <= tolerated)
@@ -44,15 +48,16 @@ static void wait_for_deferred(uint64_t tolerated, uint64_t patience, uint64_t ow
             break;
         if (attempt > 0)
             nap(min_u64(attempt * 20 * MICROSECOND, MILLISECOND));
-        source_settle();
+        is_held_up = source_settle();
     }
     errno = saved;
+    return is_held_up;
 }
 
 /* Busy writers defer more all the time, which is not the request's concern. */
 void reclaim_wait_for_deferred(uint64_t patience)
 {
-    wait_for_deferred(0, patience, source_pending());
+    (void)wait_for_deferred(0, patience, source_pending());
 }
 
 /*
@@ -65,9 +70,11 @@ static void wait_while_overdrawn(uint64_t tolerated)
                    end = clock_now() +
                          (BACKPRESSURE
                           << min_u64(saturating_sub(deferred / tolerated, 1), MOST_DOUBLINGS));
+    bool is_held_up;
     do
-        wait_for_deferred(tolerated, BACKPRESSURE, UNLIMITED);
-    while (relief_deferred() > tolerated && callbacks_are_done() && clock_now() < end);
+        is_held_up = wait_for_deferred(tolerated, BACKPRESSURE, UNLIMITED);
+    while (relief_deferred() > tolerated && (is_held_up || callbacks_are_done()) &&
+           clock_now() < end);
 }
 
 /* Lets go of the lock, and wakes the threads for the work that the look has left them. */

@@ -36,7 +36,7 @@ const struct view *look_read(uint64_t now, uint64_t incoming)
     if (source_pending() == 0 ||
         saturating_add(view->readings.rss.total, incoming) <= policy_threshold(&view->bounds))
         return view;
-    source_settle();
+    (void)source_settle();
     (void)span_purge();
     return gauge_read(now, incoming);
 }

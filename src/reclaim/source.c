@@ -98,12 +98,12 @@ uint64_t source_pending(void)
     return atomic_load(&pending);
 }
 
-void source_settle(void)
+bool source_settle(void)
 {
-    for (size_t i = 0; source_at(i); i++) {
-        if (source_at(i)->settle)
-            source_at(i)->settle();
-    }
+    bool is_held_up = false;
+    for (size_t i = 0; source_at(i); i++)
+        is_held_up |= source_at(i)->settle && source_at(i)->settle();
+    return is_held_up;
 }
 
 void source_fork(enum fork_phase phase)

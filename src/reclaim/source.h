@@ -60,8 +60,11 @@ struct reclaim_source {
     /* About how many holds keep its memory from going. It costs far less than a survey. */
     uint64_t (*holds)(void);
 
-    /* Frees what is pending and no longer in use. It waits for nobody, and needs no lock. */
-    void (*settle)(void);
+    /*
+     * Frees what is pending and no longer in use. It waits for nobody, and needs no lock. Returns
+     * whether a thread that is held up inside a call has kept it from more.
+     */
+    bool (*settle)(void);
 
     /*
      * Offers the kernel what has been idle for long enough, and returns the bytes. The thread calls
@@ -109,8 +112,8 @@ uint64_t source_pending(void);
 /* All the bytes that have ceased to be pending. It wraps. */
 uint64_t source_settled(void);
 
-/* Has every source settle. */
-void source_settle(void);
+/* Has every source settle, and returns whether any was kept from more. */
+bool source_settle(void);
 
 /* Holds registration still, and passes the phase on to each source. */
 void source_fork(enum fork_phase phase);

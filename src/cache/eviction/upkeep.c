@@ -153,7 +153,8 @@ struct collection upkeep_collect(struct stripes *stripes, enum collecting collec
 {
     const uint64_t stuck = collecting == COLLECT_FREE_STRIPES ? stripes_stuck(stripes) : 0;
     struct hazards hazards;
-    struct collection collection = {.may_offer = collecting == COLLECT_AND_OFFER};
+    struct collection collection = {.may_offer = collecting == COLLECT_AND_OFFER,
+                                    .is_held_up = stuck != 0};
     for (unsigned i = 0; i < stripes_count(stripes); i++) {
         if ((stuck >> i & 1) || !has_anything_retired(stripes->all[i]))
             continue;
