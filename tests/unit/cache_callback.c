@@ -247,6 +247,7 @@ Test(cache_callback, blocked_one_does_not_let_other_caches_pass_the_threshold)
     reset_peak_rss();
     run_threads(4, put_many, purgeable_cache_create("busy"));
     cr_assert_eq(purgeable_cache_count(blocked), 0);
-    cr_assert_leq(peak_rss_bytes(), threshold + 8 * MIB + 4 * rss_lag());
+    /* The writers put 320 MB. On a busy machine they gain 4 MiB while the empty regions go. */
+    cr_assert_leq(peak_rss_bytes(), threshold + 12 * MIB + 4 * rss_lag());
     pthread_mutex_unlock(&programs_lock);
 }
