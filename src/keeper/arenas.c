@@ -1,7 +1,5 @@
 #include "keeper/arenas.h"
 
-#include <unistd.h>
-
 #include "control/shim.h"
 #include "heap/mallctl.h"
 #include "keeper/books.h"
@@ -118,15 +116,12 @@ static size_t resident_bytes(const char *start, size_t size)
 {
     if (size < LEAST_ASKED_ABOUT || purgeable_shim_terms().calls != CALLS_ANY)
         return size;
-    const size_t kernel_page = (size_t)getpagesize();
+    struct residency_batch batch;
     size_t bytes = 0;
-    for (size_t offset = 0; offset < size; offset += RESIDENCY_BATCH * kernel_page) {
-        unsigned char resident[RESIDENCY_BATCH];
-        const size_t pages = min_u64((size - offset) / kernel_page, RESIDENCY_BATCH);
-        if (!residency_read(start + offset, pages, resident))
+    for (size_t offset = 0; offset < size; offset += batch.size) {
+        if (!residency_count(start + offset, size - offset, &batch))
             return size;
-        for (size_t i = 0; i < pages; i++)
-            bytes += (resident[i] & 1) * kernel_page;
+        bytes += batch.resident;
     }
     return bytes;
 }
@@ -248,9 +243,14 @@ uint64_t arenas_fresh(void)
     return atomic_load(&fresh_bytes);
 }
 
+unsigned arenas_count(void)
+{
+    return atomic_load(&adopted_end);
+}
+
 static struct arena *arenas_end(void)
 {
-    return arenas + atomic_load(&adopted_end);
+    return arenas + arenas_count();
 }
 
 struct arena_totals arenas_total(void)

@@ -62,6 +62,9 @@ struct arena_totals {
 
 struct arena_totals arenas_total(void);
 
+/* No more than so many have been adopted. */
+unsigned arenas_count(void);
+
 enum destination {
     TO_KERNEL,
     TO_POOL /* The long runs of pages, that is. The kernel gets the rest. */

@@ -215,9 +215,9 @@ static uint64_t purge_some(uint64_t bytes)
     const uint64_t before = atomic_load(&keeper_returned);
     uint64_t given = pool_shed(bytes);
     struct arena *arena;
-    /* The bound is for threads that free all the while. */
-    for (unsigned round = 0;
-         round < MALLCTL_ARENAS_ALL && given < bytes && (arena = arenas_total().richest); round++) {
+    /* One round for each arena is enough, and threads may free all the while. */
+    for (unsigned rounds = arenas_count();
+         rounds > 0 && given < bytes && (arena = arenas_total().richest); rounds--) {
         (void)arena_purge(arena, destination);
         given = atomic_load(&keeper_returned) - before;
         given += pool_shed(saturating_sub(bytes, given));

@@ -201,19 +201,11 @@ static void empty_end(size_t index, size_t offset)
 /* Buffers are filled from the front. This is how far nearly every page is resident. */
 static size_t dense_prefix(const char *start, size_t size)
 {
-    const size_t page = (size_t)getpagesize();
-    for (size_t offset = 0; offset < size; offset += RESIDENCY_BATCH * page) {
-        unsigned char resident[RESIDENCY_BATCH];
-        const size_t pages = min_u64((size - offset) / page, RESIDENCY_BATCH);
-        if (!residency_read(start + offset, pages, resident))
-            break;
-        size_t count = 0, leading = 0;
-        for (size_t i = 0; i < pages; i++) {
-            count += resident[i] & 1;
-            leading += count == i + 1;
-        }
-        if (count < pages - pages / 16)
-            return offset + leading * page;
+    struct residency_batch batch;
+    for (size_t offset = 0; offset < size && residency_count(start + offset, size - offset, &batch);
+         offset += batch.size) {
+        if (batch.resident < batch.size - batch.size / 16)
+            return offset + batch.leading;
     }
     return size;
 }

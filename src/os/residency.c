@@ -7,6 +7,7 @@
 #include <sys/syscall.h>
 #include <unistd.h>
 
+#include "os/numbers.h"
 #include "os/seccomp.h"
 
 #define PAGEMAP_PRESENT_BIT 63
@@ -43,6 +44,21 @@ bool residency_read(const void *start, size_t pages, unsigned char resident[RESI
                            : mincore((void *)start, pages * (size_t)getpagesize(), resident) == 0;
     errno = saved;
     return known;
+}
+
+bool residency_count(const void *start, size_t size, struct residency_batch *batch)
+{
+    const size_t page = (size_t)getpagesize();
+    unsigned char resident[RESIDENCY_BATCH];
+    *batch = (struct residency_batch){.size = min_u64(size, RESIDENCY_BATCH * page)};
+    if (!residency_read(start, batch->size / page, resident))
+        return false;
+    for (size_t i = 0; i < batch->size / page; i++) {
+        batch->resident += (resident[i] & 1) * page;
+        if (batch->resident == (i + 1) * page)
+            batch->leading = batch->resident;
+    }
+    return true;
 }
 
 bool residency_is_shared(const void *address)

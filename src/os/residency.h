@@ -14,6 +14,16 @@
  */
 bool residency_read(const void *start, size_t pages, unsigned char resident[RESIDENCY_BATCH]);
 
+/* In bytes. */
+struct residency_batch {
+    size_t size;
+    size_t resident;
+    size_t leading; /* What is resident before the first page that is not. */
+};
+
+/* Sums up as much of the range, from its start, as one call may ask about. The same terms hold. */
+bool residency_count(const void *start, size_t size, struct residency_batch *batch);
+
 /* Whether the kernel says that another process has the page too. The same terms hold. */
 bool residency_is_shared(const void *address);
 
