@@ -1,5 +1,6 @@
 /* What may become of a stream: other threads, forks, no end, no memory. */
 #include <poll.h>
+#include <sched.h>
 #include <signal.h>
 #include <stdatomic.h>
 #include <sys/resource.h>
@@ -102,35 +103,103 @@ static void hold_reader(int number)
 }
 
 /* A signal holds the reader up wherever it has got to, which in most rounds is the catch-up. */
+static void fork_during_a_catch_up(const struct block *block, z_stream *stream, int round,
+                                   pid_t (*make_child)(void))
+{
+    REQUIRE(signal(SIGUSR1, hold_reader) != SIG_ERR);
+    advance(stream, block, BLOCK / 8 * 7, SIZE_MAX);
+    const void *const owner = *(void **)stream->state;
+    pthread_t thread;
+    REQUIRE(pthread_create(&thread, NULL, mark, stream) == 0);
+    bool has_ended = false;
+    while (!has_ended && *(void *volatile *)stream->state == owner)
+        has_ended = pthread_tryjoin_np(thread, NULL) == 0;
+    usleep(round % 4 * 50);
+    if (!has_ended)
+        (void)pthread_kill(thread, SIGUSR1);
+    while (!has_ended && !atomic_load(&reader_is_held))
+        has_ended = pthread_tryjoin_np(thread, NULL) == 0;
+    const pid_t child = make_child();
+    atomic_store(&reader_is_held, false);
+    if (round % 2)
+        (void)subject.inflateMark(stream);
+    REQUIRE(child == 0 || has_ended || pthread_join(thread, NULL) == 0);
+    advance(stream, block, BLOCK, 1000);
+    REQUIRE(stream->total_out == BLOCK && subject.inflateEnd(stream) == Z_OK);
+    if (child == 0)
+        _exit(0);
+    REQUIRE(succeeds(child));
+}
+
 SCENARIO(child_finishes_a_catch_up_that_the_fork_cut_short)
 {
     const struct block block = cached_block(0);
-    REQUIRE(signal(SIGUSR1, hold_reader) != SIG_ERR);
     for (int round = 0; round < 40; round++) {
         z_stream stream = {0};
         begin(&stream, &block, 15);
-        advance(&stream, &block, BLOCK / 8 * 7, SIZE_MAX);
-        const void *const owner = *(void **)stream.state;
-        pthread_t thread;
-        REQUIRE(pthread_create(&thread, NULL, mark, &stream) == 0);
-        bool has_ended = false;
-        while (!has_ended && *(void *volatile *)stream.state == owner)
-            has_ended = pthread_tryjoin_np(thread, NULL) == 0;
-        usleep(round % 4 * 50);
-        if (!has_ended)
-            (void)pthread_kill(thread, SIGUSR1);
-        while (!has_ended && !atomic_load(&reader_is_held))
-            has_ended = pthread_tryjoin_np(thread, NULL) == 0;
-        const pid_t child = fork();
-        atomic_store(&reader_is_held, false);
-        if (round % 2)
-            (void)subject.inflateMark(&stream);
-        REQUIRE(child == 0 || has_ended || pthread_join(thread, NULL) == 0);
-        advance(&stream, &block, BLOCK, 1000);
-        REQUIRE(stream.total_out == BLOCK && subject.inflateEnd(&stream) == Z_OK);
-        if (child == 0)
+        fork_during_a_catch_up(&block, &stream, round, fork);
+    }
+}
+
+static void give_up(int number)
+{
+    _exit(128 + number);
+}
+
+/* The first process of a namespace gets only the signals that it handles. */
+static pid_t fork_as_first_process(void)
+{
+    REQUIRE(unshare(CLONE_NEWPID) == 0);
+    const pid_t child = fork();
+    if (child == 0) {
+        REQUIRE(getpid() == 1 && signal(SIGALRM, give_up) != SIG_ERR);
+        alarm(20);
+    }
+    return child;
+}
+
+/* A process can make only one namespace for its children, so each round has processes of its own.
+ */
+SCENARIO(child_with_its_parents_pid_finishes_a_catch_up)
+{
+    if (unshare(CLONE_NEWUSER) != 0)
+        skip("no user namespaces");
+    for (int round = 0; round < 8; round++) {
+        const pid_t outer = fork();
+        const pid_t first = outer == 0 ? fork_as_first_process() : outer;
+        if (first == 0) {
+            const struct block block = cached_block(0);
+            z_stream stream = {0};
+            begin(&stream, &block, 15);
+            fork_during_a_catch_up(&block, &stream, round, fork_as_first_process);
             _exit(0);
-        REQUIRE(succeeds(child));
+        }
+        REQUIRE(succeeds(first));
+        if (outer == 0)
+            _exit(0);
+    }
+}
+
+static void begin_afresh(size_t index, void *context)
+{
+    (void)index;
+    struct shared *const shared = context;
+    shared->stream = (z_stream){0};
+    begin(&shared->stream, &shared->block, 15);
+}
+
+SCENARIO(child_finishes_a_catch_up_after_an_initialisation_was_left_by_longjmp)
+{
+    static jmp_buf failure;
+    static struct arena arena = {.on_failure = &failure};
+    static struct shared shared = {
+        .stream = {.zalloc = from_arena, .zfree = free_nothing, .opaque = &arena}};
+    shared.block = cached_block(0);
+    if (setjmp(failure) == 0)
+        begin(&shared.stream, &shared.block, 15);
+    for (int round = 0; round < 12; round++) {
+        run_threads(1, begin_afresh, &shared);
+        fork_during_a_catch_up(&shared.block, &shared.stream, round, fork);
     }
 }
 

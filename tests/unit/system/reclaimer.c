@@ -271,6 +271,27 @@ Test(reclaimer, a_request_that_keeps_nobody_waiting_does_several_slices_for_each
         cr_assert_gt(slices_asked[i], 1);
 }
 
+/* As busy writers do, it defers as much as it settles. */
+static unsigned settlements;
+
+static bool settle_and_defer(void)
+{
+    settlements++;
+    source_add_pending(-MIB);
+    source_add_pending(MIB);
+    return false;
+}
+
+Test(reclaimer, a_request_waits_for_what_was_deferred_and_not_for_what_others_defer_later)
+{
+    static const struct reclaim_source busy = {
+        .survey = survey_plenty, .release = release_plenty, .settle = settle_and_defer};
+    source_register(&busy);
+    source_add_pending(3 * MIB);
+    (void)purgeable_reclaim(1);
+    cr_assert_eq(settlements, 3);
+}
+
 static pthread_t contender;
 static atomic_bool contender_is_held;
 
