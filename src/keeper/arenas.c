@@ -134,8 +134,9 @@ static bool on_decommit(extent_hooks_t *self, void *address, size_t size, size_t
         return default_hooks->decommit(default_hooks, address, size, offset, length, index);
     bool (*const drop)(extent_hooks_t *, void *, size_t, size_t, size_t, unsigned) =
         overcommits ? default_hooks->purge_forced : default_hooks->decommit;
-    if (!donate((char *)address + offset, length)) {
-        const size_t resident = resident_bytes((char *)address + offset, length);
+    const size_t resident = resident_bytes((char *)address + offset, length);
+    /* The pool would keep only the front of a run that has many holes. */
+    if (resident < length - length / 4 || !donate((char *)address + offset, length)) {
         if (drop(default_hooks, address, size, offset, length, index))
             return true;
         atomic_fetch_add(&keeper_returned, resident);

@@ -42,7 +42,6 @@ static bool is_one_mapping(char *start, size_t size)
     return true;
 }
 
-/* This advice is refused for a locked mapping, and otherwise only ages a page. */
 bool kernel_renew(void *start, size_t size)
 {
     const int saved = errno;
@@ -52,19 +51,22 @@ bool kernel_renew(void *start, size_t size)
     return renewed;
 }
 
+/* This advice is refused for a locked mapping, and otherwise only ages a page. */
 bool kernel_is_unlocked(char *start)
 {
     return kernel_madvise(start, (size_t)getpagesize(), MADV_COLD) == 0;
 }
 
-/* A move that the kernel ran out of memory for may have left a hole. */
-static void refill(char *start, size_t size)
+bool kernel_map_at(char *start, size_t size, int protection)
 {
-    char *const mapped = kernel_mmap(start, size, PROT_READ | PROT_WRITE,
+    const int saved = errno;
+    char *const mapped = kernel_mmap(start, size, protection,
                                      MAP_PRIVATE | MAP_ANONYMOUS | MAP_FIXED_NOREPLACE, -1, 0);
     /* Before Linux 4.17 the address is only a hint. */
     if (mapped != MAP_FAILED && mapped != start)
         kernel_unmap(mapped, size);
+    errno = saved;
+    return mapped == start;
 }
 
 char *kernel_move(char *from, size_t size, char *to, enum source_fate fate)
@@ -76,8 +78,9 @@ char *kernel_move(char *from, size_t size, char *to, enum source_fate fate)
     /* Emptying a source unlocks the whole of its mapping. */
     if (is_one_mapping(from, size) && (fate != SOURCE_EMPTIED || kernel_is_unlocked(from))) {
         moved = syscall(SYS_mremap, from, size, size, flags, to);
+        /* A move that the kernel ran out of memory for may have left a hole. */
         if (moved == -1 && to)
-            refill(to, size);
+            (void)kernel_map_at(to, size, PROT_READ | PROT_WRITE);
     }
     errno = saved;
     return moved == -1 ? NULL : (char *)moved;

@@ -9,14 +9,17 @@
 #include <stddef.h>
 #include <sys/types.h>
 
-/* These two stand in for libc's inside jemalloc. The first sets errno if it fails. The second does
- * not, since free must keep errno and madvise fails on pages under mlock. */
+/* jemalloc's calls reach these two too. The first sets errno if it fails. The second does not,
+ * since free must keep errno and madvise fails on pages under mlock. */
 void *kernel_mmap(void *address, size_t size, int protection, int flags, int descriptor,
                   off_t offset);
 int kernel_madvise(void *start, size_t size, int advice);
 
 /* If the process has too many mappings to split one, the pages go and their addresses stay. */
 void kernel_unmap(void *start, size_t size);
+
+/* Maps the range only if nothing is there. */
+bool kernel_map_at(char *start, size_t size, int protection);
 
 /* Maps zeros over the range, which undoes whatever the program has done to it. */
 bool kernel_renew(void *start, size_t size);

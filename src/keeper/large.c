@@ -9,14 +9,15 @@
 #include "heap/mallctl.h"
 #include "keeper/allowance.h"
 #include "keeper/backend.h"
+#include "keeper/huge.h"
 #include "keeper/keeper.h"
 #include "keeper/kernel.h"
 #include "keeper/pool.h"
 
 /* The pool hears of a block's growth within its size in steps of this share of it. */
 #define GROWTH_SHARE 64
-/* A page table covers this much. Mappings that are aligned to it move a table at a time. */
-#define TABLE_BYTES (2 * MIB)
+/* Huge pages may add this share to a block, in the part that it was rounded up by. */
+#define HUGE_SHARE 16
 /* What cannot be moved is copied and dropped in such steps, so that it is never there twice. */
 #define COPY_STEP MIB
 /* A block that has outgrown its place is mapped with up to so many addresses after it. */
@@ -25,6 +26,7 @@
 /* What the hooks need to know and jemalloc does not tell them. */
 struct request {
     struct order order; /* jemalloc gives its size and alignment. */
+    size_t wanted;      /* What the program has asked for. */
     char *in_place;     /* A block that is changing its size, and must not go to the pool. */
     bool is_probe;      /* It only notes that it has reached the hook. */
 };
@@ -37,15 +39,24 @@ static bool may_forget;       /* Freeing a block and allocating it again would l
 static atomic_size_t padding; /* What jemalloc adds to every block, once it has made one. */
 static THREAD_LOCAL struct request *request;
 
+/*
+ * A long block is aligned, so that it moves a page table at a time. As under glibc it may have huge
+ * pages, the last of which runs on past what is wanted.
+ */
 static char *map(size_t size, size_t alignment, unsigned index)
 {
     bool zero = false, commit = true;
+    const bool is_long = size >= 2 * TABLE_BYTES;
+    const size_t wanted = request ? request->wanted : size;
+    const bool wastes_little = min_u64(size - wanted, TABLE_BYTES) <= wanted / HUGE_SHARE;
+    huge_expect(is_long && wastes_little ? MAPPING_OF_HUGE_BLOCK : MAPPING_OF_BLOCK);
     char *start = NULL;
-    if (size >= 2 * TABLE_BYTES && alignment < TABLE_BYTES)
+    if (is_long && alignment < TABLE_BYTES)
         start = default_hooks->alloc(default_hooks, NULL, size, TABLE_BYTES, &zero, &commit, index);
-    return start
-               ? start
-               : default_hooks->alloc(default_hooks, NULL, size, alignment, &zero, &commit, index);
+    if (!start)
+        start = default_hooks->alloc(default_hooks, NULL, size, alignment, &zero, &commit, index);
+    huge_expect(MAPPING_OF_HEAP);
+    return start;
 }
 
 /* The block does without its headroom if addresses are short. */
@@ -198,7 +209,7 @@ static struct large_block pay(void *start, size_t reused, size_t touched)
 
 static struct large_block obtain(size_t size, int flags, struct order order, size_t touched)
 {
-    struct request asked = {.order = order};
+    struct request asked = {.order = order, .wanted = size};
     prepare(&asked.order);
     request = &asked;
     void *const start = jemalloc_mallocx(size, flags);

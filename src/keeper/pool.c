@@ -4,12 +4,12 @@
 #include <unistd.h>
 
 #include "keeper/books.h"
+#include "keeper/filled.h"
 #include "keeper/furnish.h"
 #include "keeper/kernel.h"
 #include "keeper/pieces.h"
 #include "os/clock.h"
 #include "os/numbers.h"
-#include "os/residency.h"
 
 /* Up to this much is kept on trust, so that a buffer in constant reuse costs no system call. */
 #define MOST_UNSURE (8 * MIB)
@@ -198,19 +198,6 @@ static void empty_end(size_t index, size_t offset)
         pieces_unmap(range.first);
 }
 
-/* Buffers are filled from the front. This is how far nearly every page is resident. */
-static size_t dense_prefix(const char *start, size_t size)
-{
-    struct residency_batch batch;
-    for (size_t offset = 0; offset < size && residency_count(start + offset, size - offset, &batch);
-         offset += batch.size) {
-        if (batch.resident < batch.size - batch.size / 16)
-            return offset + batch.leading;
-    }
-    return size;
-}
-
-/* Untouched pages that passed for resident would be reused while the real ones sat idle. */
 static void make_sure(void)
 {
     for (size_t i = pieces_next_kept(0); i < piece_count; i = pieces_next_kept(i)) {
@@ -218,7 +205,7 @@ static void make_sure(void)
             i++;
             continue;
         }
-        const size_t dense = dense_prefix(pieces[i].start, pieces[i].size);
+        const size_t dense = filled_prefix(pieces[i].start, pieces[i].size);
         pieces[i].content = CONTENT_WARM;
         if (dense < pieces[i].size)
             empty_end(i, dense);
@@ -243,7 +230,8 @@ static void keep(char *start, size_t size, bool may_ask)
         piece->freed_at = now;
         pieces_set_role(range.first++, ROLE_KEPT);
         /* malloc_usable_size entitles a program to the spare part too. */
-        if (!piece_has_pages(piece))
+        if (!piece_has_pages(piece) || (may_ask && piece->content == CONTENT_WARM &&
+                                        !filled_at_a_glance(piece->start, piece->size)))
             piece->content = CONTENT_UNSURE;
     }
     if (gap < start + size)

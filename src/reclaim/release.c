@@ -5,6 +5,7 @@
 #include "heap/meta.h"
 #include "heap/span.h"
 #include "os/clock.h"
+#include "os/pages.h"
 #include "reclaim/gauge.h"
 #include "reclaim/objects.h"
 #include "reclaim/source.h"
@@ -43,15 +44,21 @@ size_t release_freed_pages(bool insist)
     return spans + freed;
 }
 
-/* Pages that were offered may have left RSS already, and then more must go. */
+/*
+ * Pages that were offered may have left RSS already, and then more must go. But what other threads
+ * touch meanwhile must not hide what has gone.
+ */
 size_t release_some_freed_pages(uint64_t wanted)
 {
     size_t freed = release_freed_spans();
     for (unsigned round = 0; round < RELEASE_ROUNDS && freed < wanted; round++) {
-        const uint64_t before = gauge_rss().total;
-        if (heap_purge_some(wanted - freed) == 0)
+        const uint64_t faults = gauge_faults(), before = gauge_rss().total;
+        const uint64_t given = heap_purge_some(wanted - freed), after = gauge_rss().total;
+        if (given == 0)
             break;
-        freed += saturating_sub(before, gauge_rss().total);
+        const uint64_t touched = saturating_sub(gauge_faults(), faults) * page_size();
+        freed += clamp_u64(given, saturating_sub(before, after),
+                           saturating_sub(before + touched, after));
     }
     return freed < wanted ? freed + release_freed_pages(true) : freed;
 }

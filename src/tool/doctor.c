@@ -103,7 +103,7 @@ static void examine_huge_pages(void)
         rest = NULL;
     const char *const mode = rest ? strsep(&rest, "]") : "not available";
     print_row("THP", true, mode,
-              strcmp(mode, "always") == 0    ? "purgeable memory opts out; the heap does not"
+              strcmp(mode, "always") == 0    ? "only the heap's long blocks get huge pages"
               : strcmp(mode, "madvise") == 0 ? "the heap uses huge pages if heap_huge_pages is on"
                                              : "heap_huge_pages has no effect");
 }

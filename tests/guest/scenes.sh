@@ -7,7 +7,7 @@ scenes_v1="regions_pass_through stopped_holder relocked_pages limit_outlives_mai
 scenes_v2="regions_pass_through stopped_holder stopped_holder_with_swap four_holders limit_halved
     high_lowered large_file freed_heap freed_heap_with_swap huge_pages offers_under_huge_pages
     relocked_pages room_returns stall_trigger no_limit cache_passes_through stopped_cache
-    strict_overcommit unmodified_reader"
+    strict_overcommit unmodified_reader heap_under_huge_pages"
 
 # push_alone KIND MIB
 push_alone() {
@@ -218,6 +218,18 @@ huge_pages() {
     ask holder rss
     expect "regrew MiB" $((answer - thinned)) -le 4
     expect_answer "intact MiB" holder check -eq 16
+}
+
+heap_under_huge_pages() {
+    [ -d $huge ] || skip "this kernel has no huge pages"
+    echo always >$huge/enabled
+    local words
+    for words in "MALLOC_CONF=narenas:32 /unmodified threads_take_no_huge_pages" \
+        "/unmodified only_blocks_that_waste_little_get_huge_pages" \
+        "PURGEABLE_HEAP_HUGE_PAGES=on /unmodified small_blocks_get_huge_pages"; do
+        # shellcheck disable=SC2086 # They are words of a command.
+        env LD_PRELOAD=/lib/libpurgeable-preload.so $words >/dev/null || fail "${words##* }"
+    done
 }
 
 # Adopted buffers lie in the program's own huge pages, where khugepaged fills holes with zeros.

@@ -5,7 +5,7 @@ import sys
 import tempfile
 from pathlib import Path
 
-from harness import LIBRARY, PROGRAMS, SHIM, ShimTest
+from harness import LIBRARY, NO_DECAY, PROGRAMS, SHIM, ShimTest, alone
 
 CTYPES = """
 import ctypes, sys
@@ -92,6 +92,10 @@ class Linked(ShimTest):
 
     def test_the_program_and_the_shim_share_one_libpurgeable(self):
         self.scenario("malloc_discards_unlocked_memory", program="linked")
+
+    @alone
+    def test_a_request_that_the_heap_can_meet_costs_no_region_while_rss_grows(self):
+        self.scenario("request_is_met_by_the_heap_while_rss_grows", program="linked", **NO_DECAY)
 
     def test_the_program_and_the_shim_share_one_jemalloc(self):
         self.scenario("one_jemalloc_serves_both", program="with_jemalloc", heap_idle="5s")

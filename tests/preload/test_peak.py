@@ -52,6 +52,14 @@ class Peak(ShimTest):
     def test_a_block_that_was_never_touched_does_not_pass_for_kept_pages(self):
         self.scenario("untouched_block_is_freed_too")
 
+    def test_nor_does_one_with_no_pages_for_another_reason(self):
+        for how in ("only_read", "emptied_by_the_program", "untouched_and_the_kernel_will_not_say"):
+            with self.subTest(how):
+                self.scenario(f"block_is_{how}")
+
+    def test_one_that_is_filled_with_zeros_does(self):
+        self.scenario("block_that_is_filled_with_zeros_is_reused")
+
     def test_rounding_a_size_up_strands_no_pages(self):
         self.scenario("blocks_are_rounded_up")
         for way in ("grow_to", "shrink_to", "step_up_to", "step_down_to", "are_made"):
@@ -63,6 +71,17 @@ class Peak(ShimTest):
 
     def test_a_buffer_that_grows_by_rallocx(self):
         self.scenario("rallocx_grows_a_block_without_a_copy")
+
+
+class HugePagesForAll(ShimTest):
+    def test_arenas_and_stacks_take_none(self):
+        self.scenario("threads_take_no_huge_pages", variables={"MALLOC_CONF": "narenas:32"})
+
+    def test_only_blocks_that_waste_little_get_them(self):
+        self.scenario("only_blocks_that_waste_little_get_huge_pages")
+
+    def test_the_setting_gives_them_to_all(self):
+        self.scenario("small_blocks_get_huge_pages", heap_huge_pages="on")
 
 
 class LargeBlocks(ShimTest):

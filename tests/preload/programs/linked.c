@@ -57,6 +57,28 @@ SCENARIO(malloc_discards_unlocked_memory)
     free(block);
 }
 
+static void *touch_page_by_page(void *start)
+{
+    for (size_t done = 0; done < 256 * MIB; done += 4 * KIB)
+        ((volatile char *)start)[done] = 1;
+    return NULL;
+}
+
+SCENARIO(request_is_met_by_the_heap_while_rss_grows)
+{
+    refuse_huge_pages();
+    configure("background", "off");
+    purgeable_region *const region = unlocked_region(8 * MIB, 1);
+    volatile char *const growing = malloc(256 * MIB);
+    spike_in(200 * MIB, 64 * KIB);
+    pthread_t thread;
+    REQUIRE(growing && pthread_create(&thread, NULL, touch_page_by_page, (void *)growing) == 0);
+    const uint64_t before = rss_bytes();
+    while (rss_bytes() < before + MIB && pthread_tryjoin_np(thread, NULL) != 0) {
+    }
+    REQUIRE(purgeable_reclaim(190 * MIB) >= 190 * MIB && !purgeable_region_is_discarded(region));
+}
+
 static void write_to_descriptor(purgeable_pressure cause, size_t shortfall, void *descriptor)
 {
     (void)cause;

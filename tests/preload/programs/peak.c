@@ -1,5 +1,8 @@
 /* Freed pages never raise the peak. Each scenario has about LIVE bytes in use at its most. */
+#include <linux/filter.h>
+#include <linux/seccomp.h>
 #include <sys/mman.h>
+#include <sys/prctl.h>
 
 #include "scenario.h"
 
@@ -135,6 +138,77 @@ SCENARIO(untouched_block_is_freed_too)
     free(untouched);
     free(touched(LIVE));
     require_peak_of(LIVE + 32 * MIB);
+}
+
+/* Whichever of the two blocks comes first, it is the filled one that must be reused. */
+static void free_beside_a_filled_one(char *(*make_hollow)(void))
+{
+    enlarge_heap();
+    for (int round = 0; round < 4; round++) {
+        char *filled = round < 2 ? touched(LIVE) : NULL;
+        char *const hollow = make_hollow();
+        filled = filled ? filled : touched(LIVE);
+        free(round % 2 ? hollow : filled);
+        free(round % 2 ? filled : hollow);
+        free(touched(LIVE));
+        (void)malloc_trim(0);
+    }
+    require_peak_of(LIVE);
+}
+
+static char *only_read(void)
+{
+    char *const block = calloc(1, LIVE);
+    REQUIRE(block);
+    for (size_t i = 0; i < LIVE; i += 4 * KIB)
+        REQUIRE(((volatile char *)block)[i] == 0);
+    return block;
+}
+
+SCENARIO(block_is_only_read)
+{
+    free_beside_a_filled_one(only_read);
+}
+
+/* The second block is known to have pages, since they are the first one's. */
+SCENARIO(block_is_emptied_by_the_program)
+{
+    free(touched(LIVE));
+    char *const hollow = touched(LIVE);
+    REQUIRE(madvise(hollow, LIVE, MADV_DONTNEED) == 0);
+    char *const filled = touched(LIVE);
+    free(hollow);
+    sleep_for(100 * MILLISECOND); /* The older goes first. */
+    free(filled);
+    (void)map_touched(LIVE);
+    require_peak_of(LIVE);
+}
+
+static char *hardly_touched(void)
+{
+    return memset(malloc(LIVE), 1, MIB);
+}
+
+/* The shim does not call mincore under any filter, and such a process may not read its pagemap. */
+SCENARIO(block_is_untouched_and_the_kernel_will_not_say)
+{
+    struct sock_filter allow = BPF_STMT(BPF_RET | BPF_K, SECCOMP_RET_ALLOW);
+    if (prctl(PR_SET_NO_NEW_PRIVS, 1, 0, 0, 0) != 0 ||
+        prctl(PR_SET_SECCOMP, SECCOMP_MODE_FILTER, &(struct sock_fprog){1, &allow}) != 0)
+        skip("seccomp filters are not allowed");
+    if (getuid() == 0 ? setuid(65534) != 0 : prctl(PR_SET_DUMPABLE, 0) != 0)
+        skip("cannot change user");
+    free_beside_a_filled_one(hardly_touched);
+}
+
+SCENARIO(block_that_is_filled_with_zeros_is_reused)
+{
+    enlarge_heap();
+    free(memset(malloc(LIVE), 0, LIVE));
+    const uint64_t before = page_faults();
+    for (int round = 0; round < 3; round++)
+        free(memset(malloc(LIVE), 0, LIVE));
+    REQUIRE(page_faults() - before < LIVE / (size_t)getpagesize() / 8);
 }
 
 /* jemalloc rounds each of the second blocks up to the size of the first. */

@@ -2,8 +2,13 @@
 
 #include <dlfcn.h>
 #include <glob.h>
+#include <linux/filter.h>
+#include <linux/seccomp.h>
 #include <sched.h>
+#include <stddef.h>
 #include <sys/prctl.h>
+#include <sys/syscall.h>
+
 #include <sys/resource.h>
 #include <sys/wait.h>
 
@@ -88,6 +93,27 @@ size_t heap_page_size(void)
     size_t page;
     REQUIRE(control && control("arenas.page", &page, &(size_t){sizeof page}, NULL, 0) == 0);
     return page;
+}
+
+#define ALLOW(name)                                                                                \
+    BPF_JUMP(BPF_JMP | BPF_JEQ | BPF_K, SYS_##name, 0, 1),                                         \
+        BPF_STMT(BPF_RET | BPF_K, SECCOMP_RET_ALLOW)
+
+void confine(void)
+{
+    struct sock_filter rules[] = {
+        BPF_STMT(BPF_LD | BPF_W | BPF_ABS, offsetof(struct seccomp_data, nr)),
+        ALLOW(mmap),
+        ALLOW(munmap),
+        ALLOW(madvise),
+        ALLOW(clock_gettime),
+        ALLOW(exit_group),
+        BPF_STMT(BPF_RET | BPF_K, SECCOMP_RET_KILL_PROCESS),
+    };
+    const struct sock_fprog program = {COUNT_OF(rules), rules};
+    if (prctl(PR_SET_NO_NEW_PRIVS, 1, 0, 0, 0) != 0 ||
+        prctl(PR_SET_SECCOMP, SECCOMP_MODE_FILTER, &program) != 0)
+        skip("seccomp filters are not allowed");
 }
 
 void refuse_huge_pages(void)

@@ -54,6 +54,9 @@ uint64_t page_faults(void);
 /* jemalloc's, which may be larger than the kernel's. */
 size_t heap_page_size(void);
 
+/* From here on, any system call but those of plain jemalloc kills the process. */
+void confine(void);
+
 /* For scenarios in which what is not touched must not become resident. */
 void refuse_huge_pages(void);
 
