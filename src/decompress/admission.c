@@ -109,7 +109,7 @@ struct grant admission_note_miss(uint64_t key)
         stage = STAGE_READY;
     mark(word, key, stage < STAGE_READY ? stage + 1 : (unsigned)max_u64(stage - 1, STAGE_READY));
     const bool is_in_trend = follow_trend(stage >= STAGE_SEEN_TWICE);
-    if (stage == STAGE_UNSEEN || stage > STAGE_READY ||
+    if (stage == STAGE_UNSEEN || stage > STAGE_READY || !store_is_allowed() ||
         (is_past_little() && !has_room_for(LITTLE / 2)))
         return (struct grant){0};
     const bool is_on_credit = stage < STAGE_READY && !is_in_trend;

@@ -7,6 +7,7 @@
 #include <unwind.h>
 
 #include "control/decompress.h"
+#include "control/shim.h"
 #include "os/clock.h"
 
 #define READING_LASTS (20 * MILLISECOND)
@@ -33,6 +34,11 @@ static void leave(int cancel_state)
 {
     purgeable_shim_leave();
     (void)pthread_setcancelstate(cancel_state, NULL);
+}
+
+bool store_is_allowed(void)
+{
+    return purgeable_shim_terms().calls != CALLS_JEMALLOCS;
 }
 
 bool store_exists(void)

@@ -24,6 +24,9 @@ static inline uint64_t draft_size(const struct draft *draft)
 /* The cache, and with it the library's thread, begins with the first put. */
 bool store_exists(void);
 
+/* Not with the settings for a narrow seccomp filter, under which nothing would bound it either. */
+bool store_is_allowed(void);
+
 /* `ref->data` is a struct transcript. */
 bool store_get(uint64_t key, purgeable_ref *ref);
 

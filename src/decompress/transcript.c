@@ -50,7 +50,7 @@ uint64_t transcript_time_before(const struct transcript *transcript, size_t posi
 
 /*
  * The call is offered only what it consumed and produced, which takes a decoder to the same state.
- * If the scratch is smaller than that, the call is split.
+ * If the scratch is smaller than that, the call is split, and zlib then needs its window.
  */
 static bool repeat(const struct step *step, const struct decoder *decoder, uint8_t *scratch,
                    size_t scratch_size)
@@ -69,7 +69,7 @@ static bool repeat(const struct step *step, const struct decoder *decoder, uint8
     }
 }
 
-/* It needs no memory. If the decoder's own allocation fails, it says so again at the next call. */
+/* With no memory it uses the stack. If the decoder fails, it says so again at the next call. */
 void transcript_catch_up(const struct transcript *transcript, size_t position,
                          const struct decoder *decoder)
 {

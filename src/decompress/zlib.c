@@ -179,6 +179,8 @@ static void catch_up_out_of_sight(struct context *context, z_stream *stream)
         (void)(REAL(copy, inflateReset2) ? REAL(copy, inflateReset2)(used, window_bits(context))
                                          : REAL(copy, inflateReset)(used));
     catch_up(context, used);
+    if (used->msg != stream->msg)
+        stream->msg = used->msg;
     if (context->is_owned)
         atomic_store(owner, stream);
     atomic_store(&context->read_stream, NULL);

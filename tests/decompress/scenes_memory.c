@@ -19,6 +19,24 @@ SCENARIO(decompresses_little)
     REQUIRE(EVENTUALLY(thread_count() == 2) && hits() > 0);
 }
 
+SCENARIO(settings_for_a_narrow_filter_turn_it_off)
+{
+    const struct block block = make_block(FORMAT_ZLIB, BLOCK, 0);
+    configure("background", "off");
+    configure("rss_threshold", "off");
+    configure("system_pressure", "off");
+    static struct arena arena;
+    confine();
+    for (int round = 0; round < 40; round++) {
+        arena.used = 0;
+        z_stream stream = {.zalloc = from_arena, .zfree = free_nothing, .opaque = &arena};
+        begin(&stream, &block, 15);
+        advance(&stream, &block, BLOCK, SIZE_MAX);
+        REQUIRE(subject.inflateEnd(&stream) == Z_OK);
+    }
+    _exit(0);
+}
+
 #define MANY 128
 
 static void make_passes(const struct block blocks[MANY], int passes)
