@@ -114,9 +114,12 @@ bool target_read(pid_t pid, struct target *target)
     char tasks[64];
     (void)snprintf(tasks, sizeof tasks, "/proc/%d/task", (int)target->pid);
     target_each_id(tasks, consider_thread, target);
-    if (!target->has_watcher && status.state != 'Z')
+    const bool has_main = status.state != 'Z';
+    /* The watcher may have ended since it was seen, and the process be going on. */
+    target->has_watcher = target->has_watcher && read_status(target, &status) && status.rss > 0;
+    if (!target->has_watcher && has_main)
         target->thread = target->pid;
-    if (!read_status(target, &status))
+    if (!target->has_watcher && !read_status(target, &status))
         return false;
     target->rss = status.rss * KIB;
     target->anonymous_rss = status.anonymous_rss * KIB;

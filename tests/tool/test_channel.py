@@ -10,6 +10,8 @@ import resource
 import shutil
 import signal
 import socket
+import subprocess
+import sys
 import threading
 import time
 
@@ -277,6 +279,23 @@ class Impostors(Case):
         self.addCleanup(thread.join)
         named.wait()
         return purgeable(*command.split(), os.getpid())
+
+    def test_a_process_whose_watcher_is_just_ending_is_not_called_gone(self):
+        program = """if True:
+            import ctypes, threading
+            name = ctypes.CDLL(None).prctl
+            print(flush=True)
+            while True:
+                thread = threading.Thread(target=name, args=(15, b"purgeable"))
+                thread.start()
+                thread.join()"""
+        with subprocess.Popen([sys.executable, "-c", program], stdout=subprocess.PIPE) as process:
+            try:
+                process.stdout.readline()
+                for _ in range(150):
+                    self.assertNotIn("does not exist", purgeable("trim", process.pid).stderr)
+            finally:
+                process.kill()
 
     def test_names_from_a_later_release_are_passed_over(self):
         text = self.succeeds(self.run_against(
