@@ -120,6 +120,12 @@ def others(folder: Path) -> None:
 
 
 def once(folder: Path) -> None:
+    """The tarball is unpacked in memory, since waits for a disk would hide the library's cost."""
+    with tempfile.TemporaryDirectory(dir="/dev/shm") as destination:
+        read_once(folder, destination)
+
+
+def read_once(folder: Path, destination: str) -> None:
     with tarfile.open(folder / "files.tar.gz", "w:gz", compresslevel=6) as archive:
         archive.add(os.path.dirname(os.__file__), "files", filter=lambda member: member
                     if member.isfile() or member.isdir() else None)
@@ -128,7 +134,7 @@ def once(folder: Path) -> None:
         "python3 lists a tarball and unpacks it": [
             sys.executable, "-c", "import sys, tarfile; archive = tarfile.open(sys.argv[1]); "
             "print(len(archive.getnames())); archive.extractall(sys.argv[2])",
-            str(folder / "files.tar.gz"), str(folder / "unpacked")]}
+            str(folder / "files.tar.gz"), destination]}
     if (ROOT / ".git").exists():
         commands["git log -p of this project"] = ["git", "-C", str(ROOT), "log", "-p"]
     for what, command in commands.items():
