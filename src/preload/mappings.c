@@ -15,6 +15,7 @@
 #include "keeper/keeper.h"
 #include "keeper/kernel.h"
 #include "keeper/pool.h"
+#include "os/numbers.h"
 #include "preload/symbols.h"
 
 #define LAST_ADVICE_WITH_NO_TRACE 25 /* MADV_COLLAPSE */
@@ -29,7 +30,9 @@ EXPORT void *mmap(void *address, size_t size, int protection, int flags, int des
     __typeof__(mmap) *const next = symbol_if_known(NEXT_MMAP) ? CALL(mmap, NEXT_MMAP) : kernel_mmap;
     if (flags & MAP_FIXED)
         pool_note_altered(address, size, ALTERED_OTHERWISE);
-    if ((flags & MAP_ANONYMOUS) && (protection & PROT_WRITE))
+    /* A small reservation is mostly left untouched, as those for the library's records are. */
+    if ((flags & MAP_ANONYMOUS) && (protection & PROT_WRITE) &&
+        (size >= MIB || !(flags & MAP_NORESERVE)))
         keeper_pay_at_once(size);
     void *const mapped = next(address, size, protection, flags, descriptor, offset);
     if (mapped != MAP_FAILED || errno != ENOMEM || !pool_try_empty())

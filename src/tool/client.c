@@ -35,6 +35,7 @@ struct search {
     const struct target *target;
     char prefix[48];
     int connection;
+    bool may_be_elsewhere; /* Its network namespace is not the caller's to see. */
     enum outcome outcome;
 };
 
@@ -66,18 +67,23 @@ static void try_socket(char *line, void *context)
         }
     } else if (errno == EAGAIN) {
         search->outcome = OUTCOME_BUSY;
+    } else if (errno == ECONNREFUSED && search->may_be_elsewhere) {
+        search->outcome = OUTCOME_ELSEWHERE;
     }
     close(connection);
 }
 
 /* Abstract names belong to a network namespace. The command has no use for its own. */
-static bool join_network(const struct target *target)
+static bool join_network(struct search *search)
 {
     char path[64];
     struct stat ours, theirs;
-    target_path(target, "ns/net", path, sizeof path);
-    if (stat(path, &theirs) != 0 || stat("/proc/self/ns/net", &ours) != 0 ||
-        ours.st_ino == theirs.st_ino)
+    target_path(search->target, "ns/net", path, sizeof path);
+    if (stat(path, &theirs) != 0) {
+        search->may_be_elsewhere = errno == EACCES;
+        return true;
+    }
+    if (stat("/proc/self/ns/net", &ours) != 0 || ours.st_ino == theirs.st_ino)
         return true;
     const int namespace = open(path, O_RDONLY | O_CLOEXEC);
     if (namespace < 0)
@@ -90,7 +96,7 @@ static bool join_network(const struct target *target)
 static struct search find_listener(const struct target *target)
 {
     struct search search = {.target = target, .connection = -1, .outcome = OUTCOME_CLOSED};
-    if (!join_network(target)) {
+    if (!join_network(&search)) {
         search.outcome = OUTCOME_ELSEWHERE;
         return search;
     }
@@ -163,11 +169,14 @@ static enum outcome ask_once(pid_t pid, const struct request *request, uint64_t 
                                                    [LIBRARY_WITH_SHIM] = OUTCOME_NOT_STARTED,
                                                    [LIBRARY_UNKNOWN] = OUTCOME_DENIED};
     struct target *const target = &answer->target;
-    if (!target_read(pid, target))
-        return OUTCOME_GONE;
-    if (!target->has_watcher) {
+    for (unsigned attempt = 0;; attempt++) {
+        if (!target_read(pid, target))
+            return OUTCOME_GONE;
+        if (target->has_watcher)
+            break;
         answer->library_use = target_library_use(target);
-        return without_watcher[answer->library_use];
+        if (!target_thread_has_ended(target) || attempt == TARGET_ATTEMPTS)
+            return without_watcher[answer->library_use];
     }
     if (target->is_stopped)
         return OUTCOME_STOPPED;

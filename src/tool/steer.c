@@ -176,6 +176,30 @@ static struct changes put_in_order(const bool given[SETTING_COUNT])
     return changes;
 }
 
+static bool send_value(pid_t pid, enum setting setting, const char *value, struct answer *answer)
+{
+    struct request request = {.kind = REQUEST_SET, .setting = setting};
+    (void)snprintf(request.value, sizeof request.value, "%s", value);
+    reply_free(&answer->reply);
+    return client_ask(pid, &request, answer);
+}
+
+/* An earlier release may refuse a value that this one knows, after it has taken others. */
+static void undo(pid_t pid, const char *label, const struct changes *changes, size_t count,
+                 const struct reply *before)
+{
+    struct answer answer = {0};
+    for (size_t i = 0; i < count; i++) {
+        const enum setting setting = changes->settings[i];
+        if (!send_value(pid, setting, before->settings[setting], &answer))
+            break;
+        printf("%s%s: back to ", label, setting_info(setting)->name);
+        text_print(stdout, before->settings[setting], QUOTING_PLAIN);
+        putchar('\n');
+    }
+    reply_free(&answer.reply);
+}
+
 static bool set(pid_t pid, const char *label, const void *context, struct answer *answer)
 {
     const struct changes *const changes = context;
@@ -195,15 +219,18 @@ static bool set(pid_t pid, const char *label, const void *context, struct answer
     answer->reply = (struct reply){0};
     for (size_t i = 0; i < changes->count; i++) {
         const enum setting setting = changes->settings[i];
-        struct request request = {.kind = REQUEST_SET, .setting = setting};
-        (void)setting_format(setting, request.value, sizeof request.value);
-        reply_free(&answer->reply);
-        if (!client_ask(pid, &request, answer))
+        char value[sizeof((struct request *)NULL)->value];
+        (void)setting_format(setting, value, sizeof value);
+        if (!send_value(pid, setting, value, answer)) {
+            if (answer->outcome == OUTCOME_REFUSED) {
+                complain("process %d refuses %s=%s", (int)pid, setting_info(setting)->name, value);
+                undo(pid, label, changes, i, &before);
+            }
             break;
+        }
         printf("%s%s: ", label, setting_info(setting)->name);
-        text_print(stdout, before.settings[setting] ? before.settings[setting] : "?",
-                   QUOTING_PLAIN);
-        printf(" -> %s\n", request.value);
+        text_print(stdout, before.settings[setting], QUOTING_PLAIN);
+        printf(" -> %s\n", value);
     }
     reply_free(&before);
     return answer->outcome == OUTCOME_ANSWERED;

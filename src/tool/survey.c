@@ -42,6 +42,9 @@ static void consider(struct survey *survey, struct member member, struct survey_
         reply_free(&answer->reply);
         return;
     }
+    /* The peak was read first. */
+    const uint64_t rss = answered ? answer->reply.values[STAT_RSS_BYTES] : NO_VALUE;
+    answer->target.peak_rss = max_u64(answer->target.peak_rss, rss == NO_VALUE ? 0 : rss);
     finding.advice = advice_for(answer);
     if (!is_single) {
         finding.pss = target_pss(&answer->target);

@@ -14,6 +14,7 @@
 #define WATCHER_NAME "purgeable"
 /* In /proc/PID/stat. */
 #define FLAGS_AFTER_NAME 7
+#define PF_EXITING 0x4
 #define PF_FORKNOEXEC 0x40
 
 void target_path(const struct target *target, const char *file, char *path, size_t size)
@@ -44,13 +45,35 @@ static void read_name(const struct target *target, char *name, size_t size)
         name[0] = '\0';
 }
 
+/* Returns false if the thread has gone. */
+static bool read_flags(const struct target *target, uint64_t *flags)
+{
+    char path[64], text[1024];
+    target_path(target, "stat", path, sizeof path);
+    const char *field = file_read(path, text, sizeof text) ? strrchr(text, ')') : NULL;
+    for (int i = 0; field && i < FLAGS_AFTER_NAME; i++)
+        field = strchr(field + 1, ' ');
+    return field && text_number(&field, flags);
+}
+
+bool target_thread_has_ended(const struct target *target)
+{
+    uint64_t flags;
+    return !read_flags(target, &flags) || (flags & PF_EXITING);
+}
+
+/* It takes the watcher, or else the oldest thread that has not ended. */
 static bool consider_thread(pid_t thread, void *context)
 {
     struct target *const target = context;
+    const struct target candidate = {.pid = target->pid, .thread = thread};
     char name[sizeof target->command];
-    target->thread = thread;
-    read_name(target, name, sizeof name);
-    target->has_watcher = thread != target->pid && strcmp(name, WATCHER_NAME) == 0;
+    read_name(&candidate, name, sizeof name);
+    const bool is_watcher = thread != target->pid && strcmp(name, WATCHER_NAME) == 0;
+    if ((is_watcher || target->thread == 0) && !target_thread_has_ended(&candidate)) {
+        target->thread = thread;
+        target->has_watcher = is_watcher;
+    }
     return !target->has_watcher;
 }
 
@@ -113,19 +136,21 @@ bool target_read(pid_t pid, struct target *target)
 
     char tasks[64];
     (void)snprintf(tasks, sizeof tasks, "/proc/%d/task", (int)target->pid);
-    target_each_id(tasks, consider_thread, target);
-    const bool has_main = status.state != 'Z';
-    /* The watcher may have ended since it was seen, and the process be going on. */
-    target->has_watcher = target->has_watcher && read_status(target, &status) && status.rss > 0;
-    if (!target->has_watcher && has_main)
-        target->thread = target->pid;
-    if (!target->has_watcher && !read_status(target, &status))
-        return false;
+    /* A thread may end while it is being read, and the process go on. */
+    for (unsigned attempt = 0;; attempt++) {
+        target->thread = 0;
+        target->has_watcher = false;
+        target_each_id(tasks, consider_thread, target);
+        if (target->thread != 0 && read_status(target, &status) && !target_thread_has_ended(target))
+            break;
+        if (attempt == TARGET_ATTEMPTS)
+            return false;
+    }
     target->rss = status.rss * KIB;
     target->anonymous_rss = status.anonymous_rss * KIB;
     target->peak_rss = status.peak_rss * KIB;
     target->is_stopped = status.state == 'T';
-    return status.state != 'Z' && status.state != 'X';
+    return true;
 }
 
 bool target_is_callers(const struct target *target)
@@ -174,14 +199,10 @@ uint64_t target_unshared(const struct target *target)
 
 bool target_is_forked(const struct target *target)
 {
-    char path[64], text[1024];
     /* A thread has the flag anyway, so only the first one can tell. */
-    (void)snprintf(path, sizeof path, "/proc/%d/stat", (int)target->pid);
-    const char *field = file_read(path, text, sizeof text) ? strrchr(text, ')') : NULL;
-    for (int i = 0; field && i < FLAGS_AFTER_NAME; i++)
-        field = strchr(field + 1, ' ');
     uint64_t flags;
-    return field && text_number(&field, &flags) && (flags & PF_FORKNOEXEC);
+    return read_flags(&(struct target){.pid = target->pid, .thread = target->pid}, &flags) &&
+           (flags & PF_FORKNOEXEC);
 }
 
 char *target_variable(const struct target *target, const char *name)

@@ -23,6 +23,12 @@ struct target {
 /* Fails if there is no such process, or it has ended. A thread's id stands for its process. */
 bool target_read(pid_t pid, struct target *target);
 
+/* If so, what has been read through `thread` may be wrong. */
+bool target_thread_has_ended(const struct target *target);
+
+/* How often to read it again for that reason. */
+#define TARGET_ATTEMPTS 16
+
 /* Whether the caller is its real or its effective user. */
 bool target_is_callers(const struct target *target);
 

@@ -15,8 +15,8 @@ import sys
 import threading
 import time
 
-from harness import (HANG, MIB, STAGE, STRANGER, USER, Case, as_user, needs, needs_other_users,
-                     purgeable, receive_all)
+from harness import (COMMAND, HANG, MIB, STAGE, STRANGER, USER, Case, as_user, needs,
+                     needs_other_users, purgeable, receive_all)
 
 DENIED = b"end denied\n"
 NOBODY = 65534
@@ -89,6 +89,13 @@ class Access(Case):
             self.start_reclaimer(subject)
             subject.order("unlocked", size)
             self.assertEqual(self.stat(subject)["unlocked_bytes"], size * MIB)
+
+    @needs_other_users
+    @needs("unshare", "--net")
+    def test_another_user_is_told_that_it_is_in_another_namespace(self):
+        subject = self.subject(prefix=["unshare", "--net"])
+        self.stat(subject)
+        self.fails(purgeable("stat", subject.pid, prefix=as_user(USER)), 1, "network namespace")
 
 
 class Robustness(Case):
@@ -261,8 +268,9 @@ class Impostors(Case):
         self.eventually(subject.address)
         self.assertEqual(self.stat(subject)["locked_bytes"], MIB)
 
-    def run_against(self, reply, command="trim"):
-        """Poses as the watcher of this very process."""
+    def run_against(self, reply, command="trim", operands=(), later=()):
+        """Poses as the watcher of this very process. `later` are replies to further requests."""
+        self.requests = []
         listener = self.listen_as(os.getpid())
         named = threading.Event()
 
@@ -270,32 +278,67 @@ class Impostors(Case):
             set_name = 15
             ctypes.CDLL(None).prctl(set_name, b"purgeable")
             named.set()
-            with listener, listener.accept()[0] as connection:
-                connection.recv(256)
-                connection.sendall(reply)
+            with listener:
+                for each in (reply, *later):
+                    with listener.accept()[0] as connection:
+                        self.requests.append(connection.recv(256))
+                        connection.sendall(each)
 
         thread = threading.Thread(target=serve)
         thread.start()
         self.addCleanup(thread.join)
         named.wait()
-        return purgeable(*command.split(), os.getpid())
+        return purgeable(*command.split(), os.getpid(), *operands)
+
+    def churn(self, statements, prefix=()):
+        """Runs a Python program that has printed a line, and returns its pid."""
+        program = f"import ctypes, os, threading\nlibc = ctypes.CDLL(None)\n{statements}"
+        process = subprocess.Popen([*prefix, sys.executable, "-uc", program],
+                                   stdout=subprocess.PIPE)
+        self.addCleanup(process.communicate)
+        self.addCleanup(process.kill)
+        process.stdout.readline()
+        return process.pid
 
     def test_a_process_whose_watcher_is_just_ending_is_not_called_gone(self):
-        program = """if True:
-            import ctypes, threading
-            name = ctypes.CDLL(None).prctl
-            print(flush=True)
-            while True:
-                thread = threading.Thread(target=name, args=(15, b"purgeable"))
-                thread.start()
-                thread.join()"""
-        with subprocess.Popen([sys.executable, "-c", program], stdout=subprocess.PIPE) as process:
-            try:
-                process.stdout.readline()
-                for _ in range(150):
-                    self.assertNotIn("does not exist", purgeable("trim", process.pid).stderr)
-            finally:
-                process.kill()
+        pid = self.churn("""print()
+while True:
+    thread = threading.Thread(target=libc.prctl, args=(15, b"purgeable"))
+    thread.start()
+    thread.join()""")
+        for _ in range(150):
+            self.assertNotIn("does not exist", purgeable("trim", pid).stderr)
+
+    def test_nor_is_one_misread_whose_threads_come_and_go_after_main(self):
+        pid = self.churn("""def churn():
+    print()
+    while True:
+        thread = threading.Thread(target=int)
+        thread.start()
+        thread.join()
+threading.Thread(target=churn).start()
+libc.pthread_exit(0)""", [COMMAND, "run", "--"])
+        for _ in range(150):
+            self.fails(purgeable("trim", pid), 1, "has not started")
+
+    def test_children_that_are_ending_are_passed_over(self):
+        pid = self.churn("""slow_to_unmap = [bytes(400) for _ in range(40000)]
+print()
+while True:
+    for child in [os.fork() or os._exit(0) for _ in range(4)]:
+        os.waitpid(child, 0)""", [COMMAND, "run", "--"])
+        for _ in range(150):
+            self.assertNotRegex(purgeable("stat", "--json", "--tree", pid).stdout,
+                                '"(denied|no_library|unused)"')
+
+    def test_settings_go_back_if_an_earlier_release_refuses_a_value(self):
+        result = self.run_against(
+            b"setting rss_threshold 2G\nsetting offer_after 1s\nend ok\n", "set",
+            ["rss_threshold=1G", "offer_after=auto"],
+            [b"end ok\n", b"end bad_value\n", b"end ok\n"])
+        self.assertEqual(result.returncode, 1)
+        self.assertIn("refuses offer_after=auto", result.stderr)
+        self.assertEqual(self.requests[-1], b"set rss_threshold 2G\n")
 
     def test_names_from_a_later_release_are_passed_over(self):
         text = self.succeeds(self.run_against(

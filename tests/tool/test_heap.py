@@ -1,6 +1,7 @@
 """What the command shows of the shim's heap, and what it does to it."""
 
 import re
+import time
 
 from harness import MIB, Case, purgeable
 
@@ -59,6 +60,13 @@ class Heap(Case):
         self.assertRegex(text, r"peak 1[23]\d MiB\n")
         self.assertRegex(text, r"Heap +40.\d MiB live, .*; 40.0 MiB reused")
         self.assertRegex(text, r"Returned +0 B purgeable, 8\d.\d MiB of freed heap")
+
+    def test_watching_takes_no_kept_pages(self):
+        subject = self.with_freed_blocks(*KINDS[0], heap_idle="off", offer_after="20ms")
+        before = self.stat(subject)["heap_kept_bytes"]
+        for _ in range(5):
+            time.sleep(0.1)  # The memory of the last reply is unmapped meanwhile.
+            self.assertGreater(self.stat(subject)["heap_kept_bytes"], before - MIB)
 
     def test_trim_frees_about_the_size(self):
         for size, count in KINDS:
