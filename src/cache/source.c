@@ -200,16 +200,21 @@ static size_t expire(struct expiry_terms *terms)
     return expiry.freed;
 }
 
-static void settle_cache(purgeable_cache *cache, void *is_held_up)
+static void settle_cache(purgeable_cache *cache, void *context)
 {
-    *(bool *)is_held_up |= upkeep_collect(&cache->stripes, COLLECT_FREE_STRIPES).is_held_up;
+    enum hindrance *const worst = context;
+    const struct collection collection = upkeep_collect(&cache->stripes, COLLECT_FREE_STRIPES);
+    if (collection.is_held_up)
+        *worst = HINDRANCE_THREAD;
+    else if (collection.awaits_callback && *worst == HINDRANCE_NONE)
+        *worst = HINDRANCE_CALLBACK;
 }
 
-static bool settle(void)
+static enum hindrance settle(void)
 {
-    bool is_held_up = false;
-    registry_each(VISIT_ALL, settle_cache, &is_held_up);
-    return is_held_up;
+    enum hindrance worst = HINDRANCE_NONE;
+    registry_each(VISIT_ALL, settle_cache, &worst);
+    return worst;
 }
 
 /* Tells the policy if arrivals have paused. */

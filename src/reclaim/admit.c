@@ -32,14 +32,14 @@ static void look_before_allocating(size_t bytes, size_t incoming, bool overdue)
 
 /*
  * Ends once no more than `tolerated` is deferred, or `owed` has settled, or waiting cannot help.
- * Returns whether a thread was held up inside a get or a put when it last looked.
+ * Returns what was in the way when it last looked.
  */
-static bool wait_for_deferred(uint64_t tolerated, uint64_t patience, uint64_t owed)
+static enum hindrance wait_for_deferred(uint64_t tolerated, uint64_t patience, uint64_t owed)
 {
     const int saved = errno;
     const uint64_t deadline = clock_now() + patience;
     const uint64_t settled = source_settled();
-    bool is_held_up = false;
+    enum hindrance hindrance = HINDRANCE_NONE;
     threads_wake_messenger();
     for (unsigned attempt = 0; relief_deferred() > tolerated && clock_now() < deadline; attempt++) {
         if (source_settled() - settled >= owed && objects_pending() <= tolerated)
@@ -48,10 +48,10 @@ static bool wait_for_deferred(uint64_t tolerated, uint64_t patience, uint64_t ow
             break;
         if (attempt > 0)
             nap(min_u64(attempt * 20 * MICROSECOND, MILLISECOND));
-        is_held_up = source_settle();
+        hindrance = source_settle();
     }
     errno = saved;
-    return is_held_up;
+    return hindrance;
 }
 
 /* Busy writers defer more all the time, which is not the request's concern. */
@@ -70,11 +70,12 @@ static void wait_while_overdrawn(uint64_t tolerated)
                    end = clock_now() +
                          (BACKPRESSURE
                           << min_u64(saturating_sub(deferred / tolerated, 1), MOST_DOUBLINGS));
-    bool is_held_up;
-    do
-        is_held_up = wait_for_deferred(tolerated, BACKPRESSURE, UNLIMITED);
-    while (relief_deferred() > tolerated && (is_held_up || callbacks_are_done()) &&
-           clock_now() < end);
+    bool goes_on;
+    do {
+        const enum hindrance hindrance = wait_for_deferred(tolerated, BACKPRESSURE, UNLIMITED);
+        goes_on = hindrance == HINDRANCE_THREAD ||
+                  (hindrance == HINDRANCE_NONE && callbacks_are_done() && objects_pending() == 0);
+    } while (goes_on && relief_deferred() > tolerated && clock_now() < end);
 }
 
 /* Lets go of the lock, and wakes the threads for the work that the look has left them. */

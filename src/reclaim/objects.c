@@ -9,28 +9,31 @@
 /* A slow destructor holds other evictions up for no longer. */
 #define TRIAL_PATIENCE (250 * MILLISECOND)
 
-static atomic_bool any_added;
-static _Atomic uint64_t added; /* Since the verdict, less those evicted. */
+static atomic_bool any_added, any_large;
+static atomic_bool may_have_large; /* None has been looked for in vain since one was added. */
+static _Atomic uint64_t added;     /* Since the verdict, less those evicted. */
 
 static _Atomic uint64_t pending;
 
-static bool futile;
+static bool futile, futile_if_large;
 static uint64_t proven; /* The size of the last eviction, if it helped. */
 static uint64_t futile_at_rss;
 
 /* The evictions that await a verdict, and how things stood at the first of them. */
 static struct {
     uint64_t bytes;
-    uint64_t rss, faults;
+    uint64_t large_bytes; /* Those that went while small objects were spared. */
+    struct resident rss;
+    uint64_t faults;
     uint64_t filled_at;
 } trial;
 
 /* Both at one moment, though other threads fault all the while and this one may be preempted. */
-static void read_together(uint64_t *rss, uint64_t *faults)
+static void read_together(struct resident *rss, uint64_t *faults)
 {
     for (unsigned attempt = 0; attempt < 4; attempt++) {
         *faults = gauge_faults();
-        *rss = gauge_rss().total;
+        *rss = gauge_rss();
         if ((gauge_faults() - *faults) * page_size() <= POLICY_TRICKLE)
             break;
     }
@@ -40,6 +43,10 @@ void objects_note_added(uint64_t bytes)
 {
     if (!atomic_load(&any_added))
         atomic_store(&any_added, true);
+    if (bytes >= LARGE_OBJECT && !atomic_load(&may_have_large)) {
+        atomic_store(&any_large, true);
+        atomic_store(&may_have_large, true);
+    }
     atomic_fetch_add(&added, bytes);
 }
 
@@ -60,10 +67,10 @@ static uint64_t largest_trial(uint64_t rss)
 
 static bool trial_is_full(void)
 {
-    return trial.bytes >= largest_trial(trial.rss) / 4 * 3;
+    return trial.bytes >= largest_trial(trial.rss.total) / 4 * 3;
 }
 
-void objects_note_evicted(uint64_t bytes)
+void objects_note_evicted(uint64_t bytes, enum aim aim)
 {
     if (bytes == 0)
         return;
@@ -73,6 +80,7 @@ void objects_note_evicted(uint64_t bytes)
     if (!trial_is_full())
         trial.filled_at = clock_now();
     trial.bytes += bytes;
+    trial.large_bytes += aim == AIM_MEMORY_BUT_SMALL_OBJECTS ? bytes : 0;
     atomic_fetch_sub(&added, min_u64(bytes, atomic_load(&added)));
 }
 
@@ -86,28 +94,39 @@ bool objects_verdict_is_due(void)
     return trial.bytes > 0 && objects_pending() == 0;
 }
 
-/* The process may have grown meanwhile, which its page faults show. */
+static bool trial_is_of_large(void)
+{
+    return trial.large_bytes > trial.bytes / 2;
+}
+
+/*
+ * The process may have grown meanwhile, which its page faults show. But one fault may bring a huge
+ * page, or several of a file. If RSS has risen by more than they explain, there is no telling.
+ */
 void objects_judge(uint64_t purged)
 {
-    uint64_t rss, faults;
+    struct resident rss;
+    uint64_t faults;
     read_together(&rss, &faults);
-    const uint64_t grown = saturating_sub(faults, trial.faults) * page_size();
-    const uint64_t freed = max_u64(purged, saturating_sub(trial.rss + grown, rss));
-    if (trial.bytes >= LEAST_JUDGED) {
-        const bool helped = freed >= trial.bytes / 3;
+    const uint64_t expected = trial.rss.total + saturating_sub(rss.file, trial.rss.file) +
+                              saturating_sub(faults, trial.faults) * page_size();
+    const bool helped = max_u64(purged, saturating_sub(expected, rss.total)) >= trial.bytes / 3;
+    if (trial.bytes >= LEAST_JUDGED && (helped || rss.total < expected + LEAST_JUDGED)) {
         if (!helped && !futile)
             atomic_store(&added, 0);
-        futile = !helped;
+        *(trial_is_of_large() ? &futile_if_large : &futile) = !helped;
         proven = helped ? trial.bytes : 0;
     }
-    futile_at_rss = rss;
-    trial.bytes = 0;
+    futile_at_rss = rss.total;
+    trial.bytes = trial.large_bytes = 0;
 }
 
 void objects_note_relief(void)
 {
-    if (trial.bytes == 0)
-        futile = false;
+    if (trial.bytes > 0 || !(futile || futile_if_large))
+        return;
+    futile = futile_if_large = false;
+    atomic_store(&may_have_large, atomic_load(&any_large));
 }
 
 uint64_t objects_ration(uint64_t wanted, uint64_t rss, uint64_t incoming)
@@ -118,18 +137,31 @@ uint64_t objects_ration(uint64_t wanted, uint64_t rss, uint64_t incoming)
 
 bool objects_are_on_trial(void)
 {
-    return !futile && trial_is_full() && clock_now() - trial.filled_at < TRIAL_PATIENCE;
+    return (!futile || trial_is_of_large()) && trial_is_full() &&
+           clock_now() - trial.filled_at < TRIAL_PATIENCE;
+}
+
+enum aim objects_aim(void)
+{
+    if (!futile)
+        return AIM_MEMORY;
+    return !futile_if_large && atomic_load(&may_have_large) ? AIM_MEMORY_BUT_SMALL_OBJECTS
+                                                            : AIM_MEMORY_BUT_OBJECTS;
+}
+
+/* Looking for large ones takes a walk of all. */
+void objects_note_exhausted(enum aim aim)
+{
+    if (aim == AIM_MEMORY_BUT_SMALL_OBJECTS)
+        atomic_store(&may_have_large, false);
 }
 
 /* The holes that objects leave at least take in the heap's growth, which a short pool needs. */
-bool objects_are_futile(uint64_t rss, bool pool_is_short, uint64_t *allowed)
+uint64_t objects_allowed(uint64_t rss, bool pool_is_short)
 {
-    *allowed = atomic_load(&added);
+    uint64_t allowed = atomic_load(&added);
     if (pool_is_short)
-        *allowed =
-            max_u64(*allowed, saturating_sub(saturating_sub(rss, futile_at_rss), trial.bytes));
+        allowed = max_u64(allowed, saturating_sub(saturating_sub(rss, futile_at_rss), trial.bytes));
     /* Choosing them takes a walk of all, so they go in batches. */
-    if (*allowed < max_u64(LEAST_JUDGED, rss / 32))
-        *allowed = 0;
-    return futile;
+    return allowed < max_u64(LEAST_JUDGED, rss / 32) ? 0 : allowed;
 }

@@ -5,7 +5,8 @@
  * nothing else is on them, and the allocator is asked. Without this check a cache of small objects
  * among live ones would empty itself for nothing. So each eviction is a trial, of at most twice
  * what the last one proved. If it is futile, objects go only to make room for new ones, until RSS
- * is back under the threshold.
+ * is back under the threshold. Large ones may have pages to themselves, so they first get trials of
+ * their own.
  *
  * All is under the reclaim lock, unless it says otherwise.
  */
@@ -14,6 +15,17 @@
 
 #include <stdbool.h>
 #include <stdint.h>
+
+#include "os/numbers.h"
+#include "reclaim/tally.h"
+
+#define LARGE_OBJECT (32 * KIB)
+
+static inline bool objects_are_spared(enum aim aim, uint64_t size)
+{
+    return aim == AIM_MEMORY_BUT_OBJECTS ||
+           (aim == AIM_MEMORY_BUT_SMALL_OBJECTS && size < LARGE_OBJECT);
+}
 
 /* Any thread may call. */
 void objects_note_added(uint64_t bytes);
@@ -25,7 +37,7 @@ void objects_note_added(uint64_t bytes);
 void objects_add_pending(uint64_t bytes);
 uint64_t objects_pending(void);
 
-void objects_note_evicted(uint64_t bytes);
+void objects_note_evicted(uint64_t bytes, enum aim aim);
 
 /* Whether some have been evicted since the last verdict. */
 bool objects_await_verdict(void);
@@ -45,7 +57,13 @@ uint64_t objects_ration(uint64_t wanted, uint64_t rss, uint64_t incoming);
 /* Whether so many await a verdict that no more may go for now. */
 bool objects_are_on_trial(void);
 
-/* Whether eviction has been futile. If so, sets the most that may go all the same. */
-bool objects_are_futile(uint64_t rss, bool pool_is_short, uint64_t *allowed);
+/* What the verdicts leave to be taken. */
+enum aim objects_aim(void);
+
+/* Says that a release with that aim has found too little. */
+void objects_note_exhausted(enum aim aim);
+
+/* If the aim spares any, the most that may go all the same. */
+uint64_t objects_allowed(uint64_t rss, bool pool_is_short);
 
 #endif

@@ -54,11 +54,12 @@ size_t release_some_freed_pages(uint64_t wanted)
     for (unsigned round = 0; round < RELEASE_ROUNDS && freed < wanted; round++) {
         const uint64_t faults = gauge_faults(), before = gauge_rss().total;
         const uint64_t given = heap_purge_some(wanted - freed), after = gauge_rss().total;
-        if (given == 0)
-            break;
         const uint64_t touched = saturating_sub(gauge_faults(), faults) * page_size();
         freed += clamp_u64(given, saturating_sub(before, after),
                            saturating_sub(before + touched, after));
+        /* The thread may have been purging them all meanwhile. */
+        if (given == 0)
+            break;
     }
     return freed < wanted ? freed + release_freed_pages(true) : freed;
 }
@@ -91,7 +92,7 @@ static size_t release_below(struct cutoff *cutoff)
     size_t freed = 0;
     for (size_t i = 0; source_at(i); i++)
         freed += source_at(i)->release(cutoff);
-    objects_note_evicted(cutoff->object_bytes);
+    objects_note_evicted(cutoff->object_bytes, cutoff->aim);
     return freed;
 }
 

@@ -52,15 +52,15 @@ struct resident relief_less_deferred(struct resident rss)
 static size_t release_round(uint64_t wanted, uint64_t rss, uint64_t incoming, bool by_system,
                             bool *exhausted)
 {
-    uint64_t allowed;
-    size_t released;
-    if (objects_are_futile(rss, by_system, &allowed)) {
-        released = release_least_valuable(wanted, AIM_MEMORY_BUT_OBJECTS);
-        if (released < wanted && allowed > 0)
-            released += release_least_valuable(min_u64(wanted - released, allowed), AIM_MEMORY);
-    } else {
+    const enum aim aim = objects_aim();
+    if (aim != AIM_MEMORY_BUT_OBJECTS)
         wanted = objects_ration(wanted, rss, incoming);
-        released = release_least_valuable(wanted, AIM_MEMORY);
+    size_t released = release_least_valuable(wanted, aim);
+    if (released < wanted && aim != AIM_MEMORY) {
+        const uint64_t allowed = objects_allowed(rss, by_system);
+        objects_note_exhausted(aim);
+        if (allowed > 0)
+            released += release_least_valuable(min_u64(wanted - released, allowed), AIM_MEMORY);
     }
     *exhausted = released < wanted;
     return released;

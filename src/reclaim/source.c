@@ -98,12 +98,14 @@ uint64_t source_pending(void)
     return atomic_load(&pending);
 }
 
-bool source_settle(void)
+enum hindrance source_settle(void)
 {
-    bool is_held_up = false;
-    for (size_t i = 0; source_at(i); i++)
-        is_held_up |= source_at(i)->settle && source_at(i)->settle();
-    return is_held_up;
+    enum hindrance worst = HINDRANCE_NONE;
+    for (size_t i = 0; source_at(i); i++) {
+        const enum hindrance found = source_at(i)->settle ? source_at(i)->settle() : HINDRANCE_NONE;
+        worst = found > worst ? found : worst;
+    }
+    return worst;
 }
 
 void source_fork(enum fork_phase phase)

@@ -43,6 +43,13 @@ struct expiry_terms {
     bool is_unfinished; /* Set by a source that has stopped for one of those. */
 };
 
+/* What keeps pending bytes from going. Of several, the last counts. */
+enum hindrance {
+    HINDRANCE_NONE,
+    HINDRANCE_CALLBACK, /* One that is to run, or is running. */
+    HINDRANCE_THREAD    /* One that is held up inside a get or a put. */
+};
+
 /* `expire`, `holds`, `settle`, `deliver` and `fork` may be NULL. */
 struct reclaim_source {
     /* Shows the tally all that `release` could free. Runs under the reclaim lock. */
@@ -60,11 +67,8 @@ struct reclaim_source {
     /* About how many holds keep its memory from going. It costs far less than a survey. */
     uint64_t (*holds)(void);
 
-    /*
-     * Frees what is pending and no longer in use. It waits for nobody, and needs no lock. Returns
-     * whether a thread that is held up inside a call has kept it from more.
-     */
-    bool (*settle)(void);
+    /* Frees what is pending and no longer in use. It waits for nobody, and needs no lock. */
+    enum hindrance (*settle)(void);
 
     /*
      * Offers the kernel what has been idle for long enough, and returns the bytes. The thread calls
@@ -112,8 +116,8 @@ uint64_t source_pending(void);
 /* All the bytes that have ceased to be pending. It wraps. */
 uint64_t source_settled(void);
 
-/* Has every source settle, and returns whether any was kept from more. */
-bool source_settle(void);
+/* Has every source settle. */
+enum hindrance source_settle(void);
 
 /* Holds registration still, and passes the phase on to each source. */
 void source_fork(enum fork_phase phase);

@@ -45,6 +45,7 @@ static inline uint64_t tally_rank(double value)
 /* What is to be freed, which decides what the sources show and give. */
 enum aim {
     AIM_MEMORY,
+    AIM_MEMORY_BUT_SMALL_OBJECTS,
     AIM_MEMORY_BUT_OBJECTS,
     AIM_ADDRESSES /* A region keeps its own unless a cache destroys it. */
 };

@@ -89,6 +89,26 @@ Test(cache_readers, memory_that_waits_for_one_is_not_reclaimed_twice, .init = le
     cr_assert_leq(rss_bytes(), statistic("rss_threshold"));
 }
 
+static void ask_what_hinders(purgeable_cache *cache, const void *key, size_t key_size,
+                             const void *value, size_t value_size, purgeable_eviction reason,
+                             void *hindrance)
+{
+    (void)cache, (void)key, (void)key_size, (void)value, (void)value_size, (void)reason;
+    *(enum hindrance *)hindrance = source_pending() >= MIB ? source_settle() : HINDRANCE_NONE;
+}
+
+/* An allocation waits seconds for anything else, and the callback may be the one that allocates. */
+Test(cache_readers, value_that_a_callback_is_reading_is_not_taken_to_be_on_its_way_out,
+     .init = leave_alone)
+{
+    enum hindrance hindrance = HINDRANCE_NONE;
+    purgeable_cache *const cache = purgeable_cache_create("spilling");
+    purgeable_cache_set_count_limit(cache, 1);
+    purgeable_cache_set_eviction_callback(cache, ask_what_hinders, &hindrance);
+    put_range(cache, 0, 2, 2 * MIB);
+    cr_assert_eq(hindrance, HINDRANCE_CALLBACK);
+}
+
 Test(cache_readers, pressure_leaves_held_entries_where_they_are_and_counts_net_bytes,
      .init = leave_alone)
 {

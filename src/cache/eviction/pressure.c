@@ -1,6 +1,7 @@
 #include "cache/eviction/pressure.h"
 
 #include "cache/eviction/evict.h"
+#include "reclaim/objects.h"
 
 /* No entry can earn more turns than this without being hit again. */
 #define TURNS_AT_MOST 10
@@ -11,10 +12,11 @@ size_t pressure_object_bytes(const struct pressure *pressure, struct location at
 {
     const struct item item = entry_item(at.entry);
     const struct object *const object = item_object(&item);
-    const bool is_spent = (object_is_region(object) ? pressure->aim != AIM_ADDRESSES
-                                                    : pressure->aim == AIM_MEMORY_BUT_OBJECTS) ||
-                          at.entry->state != ENTRY_LIVE || atomic_load(&object->holds) > 1 ||
-                          object_is_resting(object, pressure->now);
+    const bool is_spent =
+        (object_is_region(object) ? pressure->aim != AIM_ADDRESSES
+                                  : objects_are_spared(pressure->aim, object_size(object))) ||
+        at.entry->state != ENTRY_LIVE || atomic_load(&object->holds) > 1 ||
+        object_is_resting(object, pressure->now);
     return is_spent ? 0 : object_size(object) + entry_length(at.entry, &item);
 }
 

@@ -117,6 +117,7 @@ static bool review(struct storage *storage, struct segment *segment, struct coll
     const bool closing = !retired && segment->access == ACCESS_CLOSING;
     const bool is_outlived = hazards_outlived(collection->hazards, segment->epoch);
     collection->is_held_up |= !is_outlived && segment->pending > 0;
+    collection->awaits_callback |= segment->notices + segment->visitors > 0 && segment->pending > 0;
     if (!is_outlived || segment_is_in_use(segment) || (closing && !collection->may_offer)) {
         collection->closing += closing;
         return false;

@@ -31,6 +31,7 @@ struct collection {
     uint64_t closing;       /* Segments that readers have yet to leave, to be offered. */
     uint64_t pinned_bytes;  /* Of values: what cannot go because refs hold it. */
     uint64_t queued_pinned; /* The part of that which the storage's `value_bytes` has too. */
+    bool awaits_callback;   /* A notice or a visitor has kept pending bytes from going. */
     bool is_held_up;        /* A thread in mid-call has kept pending bytes from going. */
 };
 

@@ -1,7 +1,11 @@
 /* Objects in the program's own heap, under a threshold. */
 #include <stdlib.h>
 #include <string.h>
+#include <sys/mman.h>
+#include <unistd.h>
 
+#include "reclaim/gauge.h"
+#include "reclaim/objects.h"
 #include "unit/system/stock.h"
 
 #define OBJECTS UINT64_C(16000)
@@ -75,4 +79,54 @@ Test(objects, eviction_stops_when_it_frees_no_page)
     put_among_others(2 * OBJECTS, 4 * OBJECTS);
     cr_assert(EVENTUALLY(purgeable_cache_count(cache) < left + left / 2));
     cr_assert_gt(purgeable_cache_count(cache), left / 2);
+}
+
+Test(objects, large_ones_still_go_when_small_ones_free_no_page)
+{
+    put_among_others(0, OBJECTS);
+    for (uint64_t key = OBJECTS; key < OBJECTS + 64; key++)
+        put_object(key, MIB);
+    const uint64_t threshold = threshold_above(MIB);
+    (void)map_touched(32 * MIB);
+    cr_assert(EVENTUALLY(rss_bytes() <= threshold));
+}
+
+/* A trial in which 8 MiB leave RSS, while as much of a file comes in, many pages at a fault. */
+Test(objects, growth_that_takes_few_faults_is_not_held_against_them)
+{
+    static const char zeros[64 * KIB];
+    const size_t size = 8 * MIB;
+    configure("background", "off");
+    const int file = memfd_create("growth", MFD_CLOEXEC);
+    for (size_t done = 0; done < size; done += sizeof zeros)
+        cr_assert_eq(write(file, zeros, sizeof zeros), sizeof zeros);
+    void *const evicted = map_touched(size);
+
+    objects_note_evicted(size, AIM_MEMORY);
+    cr_assert_eq(munmap(evicted, size), 0);
+    const volatile char *const mapped = mmap(NULL, size, PROT_READ, MAP_SHARED, file, 0);
+    cr_assert_neq(mapped, MAP_FAILED);
+    for (size_t done = 0; done < size; done += 4 * KIB)
+        REQUIRE(mapped[done] == 0);
+    objects_judge(0);
+    cr_assert_eq(objects_aim(), AIM_MEMORY);
+}
+
+Test(objects, nor_is_growth_that_the_faults_do_not_explain)
+{
+    configure("background", "off");
+    char *const huge =
+        mmap(NULL, 32 * MIB, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
+    cr_assert_neq(huge, MAP_FAILED);
+    (void)madvise(huge, 32 * MIB, MADV_HUGEPAGE);
+    void *const evicted = map_touched(8 * MIB);
+
+    objects_note_evicted(8 * MIB, AIM_MEMORY);
+    cr_assert_eq(munmap(evicted, 8 * MIB), 0);
+    const uint64_t faults = gauge_faults();
+    memset(huge, 1, 32 * MIB);
+    if ((gauge_faults() - faults) * (uint64_t)getpagesize() > 12 * MIB)
+        cr_skip_test("the kernel gives no huge pages");
+    objects_judge(0);
+    cr_assert_eq(objects_aim(), AIM_MEMORY);
 }

@@ -274,12 +274,12 @@ Test(reclaimer, a_request_that_keeps_nobody_waiting_does_several_slices_for_each
 /* As busy writers do, it defers as much as it settles. */
 static unsigned settlements;
 
-static bool settle_and_defer(void)
+static enum hindrance settle_and_defer(void)
 {
     settlements++;
     source_add_pending(-MIB);
     source_add_pending(MIB);
-    return false;
+    return HINDRANCE_NONE;
 }
 
 Test(reclaimer, a_request_waits_for_what_was_deferred_and_not_for_what_others_defer_later)
