@@ -1,34 +1,18 @@
 #include "keeper/filled.h"
 
+#include <sys/mman.h>
 #include <sys/resource.h>
 #include <unistd.h>
 
+#include "keeper/kernel.h"
 #include "os/numbers.h"
 #include "os/residency.h"
 
-/* Samples are at the multiples of this. It is no power of two, as a program's stride may be. */
+/* The distance between samples is no power of two, as a program's own stride may be. */
 #define STRIDE (508 * KIB)
-#define MOST_GLANCED_AT 16
-
-static size_t first_sample(const char *start)
-{
-    return (STRIDE - (uintptr_t)start % STRIDE) % STRIDE;
-}
-
-static bool is_zero(const char *sample)
-{
-    return *(const volatile uint64_t *)(const void *)sample == 0;
-}
-
-bool filled_at_a_glance(const char *start, size_t size)
-{
-    const size_t step = STRIDE * (size / STRIDE / MOST_GLANCED_AT + 1);
-    for (size_t offset = first_sample(start); offset < size; offset += step) {
-        if (is_zero(start + offset))
-            return false;
-    }
-    return true;
-}
+#ifndef MADV_POPULATE_WRITE
+#define MADV_POPULATE_WRITE 23
+#endif
 
 static size_t resident_prefix(const char *start, size_t size)
 {
@@ -49,19 +33,19 @@ static long faults_of_thread(void)
 
 /*
  * The kernel calls its page of zeros resident, and under seccomp it tells a process that has
- * changed user nothing. But a write to a page of one's own takes no fault.
+ * changed user nothing. But a page of one's own takes no fault to be made writable. Asking for that
+ * needs Linux 5.14.
  */
 size_t filled_prefix(char *start, size_t size)
 {
     const size_t resident = resident_prefix(start, size), page = (size_t)getpagesize();
-    long faults = -1;
-    for (size_t offset = first_sample(start); offset < resident; offset += STRIDE) {
-        if (!is_zero(start + offset))
-            continue;
-        faults = faults < 0 ? faults_of_thread() : faults;
-        *(volatile char *)(start + offset) = 1;
+    const size_t stride = STRIDE / page * page;
+    const long faults = resident > stride ? faults_of_thread() : 0;
+    for (size_t offset = stride; offset < resident; offset += stride) {
+        if (kernel_madvise(start + offset, page, MADV_POPULATE_WRITE) != 0)
+            break;
         if (faults_of_thread() != faults)
-            return saturating_sub(offset, STRIDE) / page * page;
+            return offset - stride;
     }
     return resident;
 }

@@ -6,16 +6,11 @@
 #ifndef KEEPER_FILLED_H
 #define KEEPER_FILLED_H
 
-#include <stdbool.h>
 #include <stddef.h>
 
-/* For a range that was filled once: reads a few words, and says whether they show it still to be.
- */
-bool filled_at_a_glance(const char *start, size_t size);
-
 /*
- * Buffers are filled from the front. This is how far nearly every page is there. It makes system
- * calls, and writes to the range, so that a glance is enough next time.
+ * Buffers are filled from the front. This is how far nearly every page is there. It never touches
+ * the range itself, which the program may have protected behind the shim's back.
  */
 size_t filled_prefix(char *start, size_t size);
 

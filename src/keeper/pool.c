@@ -230,8 +230,7 @@ static void keep(char *start, size_t size, bool may_ask)
         piece->freed_at = now;
         pieces_set_role(range.first++, ROLE_KEPT);
         /* malloc_usable_size entitles a program to the spare part too. */
-        if (!piece_has_pages(piece) || (may_ask && piece->content == CONTENT_WARM &&
-                                        !filled_at_a_glance(piece->start, piece->size)))
+        if (!piece_has_pages(piece))
             piece->content = CONTENT_UNSURE;
     }
     if (gap < start + size)
@@ -312,6 +311,15 @@ size_t pool_move(char *from, char *to, size_t size)
     return moved;
 }
 
+/* No piece is cut for this, since a program may drop its pages one at a time. */
+static void doubt(size_t index, uintptr_t end)
+{
+    for (; index < piece_count && (uintptr_t)pieces[index].start < end; index++) {
+        if (!pieces[index].kept && pieces[index].content == CONTENT_WARM)
+            pieces[index].content = CONTENT_UNSURE;
+    }
+}
+
 void pool_note_altered(void *start, size_t size, enum alteration alteration)
 {
     const size_t page = (size_t)getpagesize();
@@ -327,6 +335,11 @@ void pool_note_altered(void *start, size_t size, enum alteration alteration)
     }
     const size_t index = pieces_find((char *)first);
     if (index == piece_count || (uintptr_t)pieces[index].start >= end) {
+        pthread_mutex_unlock(&lock);
+        return;
+    }
+    if (alteration == ALTERED_TO_EMPTY) {
+        doubt(index, end);
         pthread_mutex_unlock(&lock);
         return;
     }

@@ -68,6 +68,7 @@ bool pool_has_block(const void *address);
 void pool_disown(char *start, size_t size);
 
 enum alteration {
+    ALTERED_TO_EMPTY, /* Its pages have been dropped, or may be. */
     ALTERED_TO_HUGE,
     ALTERED_OTHERWISE
 };

@@ -25,7 +25,7 @@ void *pages_map(size_t size, size_t alignment)
     const int saved = errno;
     const size_t spare = alignment - page_size();
     char *const mapped = mmap(NULL, size + spare, PROT_READ | PROT_WRITE,
-                              MAP_PRIVATE | MAP_ANONYMOUS | MAP_NORESERVE, -1, 0);
+                              MAP_PRIVATE | MAP_ANONYMOUS | MAP_NORESERVE, PAGES_DESCRIPTOR, 0);
     errno = saved;
     if (mapped == MAP_FAILED)
         return NULL;

@@ -15,6 +15,9 @@
 
 size_t page_size(void);
 
+/* The kernel ignores an anonymous mapping's descriptor. The shim knows pages_map's by this one. */
+#define PAGES_DESCRIPTOR (-2)
+
 static inline size_t page_round_up(size_t size)
 {
     return round_up(size, page_size());

@@ -49,7 +49,7 @@ bool residency_read(const void *start, size_t pages, unsigned char resident[RESI
 bool residency_count(const void *start, size_t size, struct residency_batch *batch)
 {
     const size_t page = (size_t)getpagesize();
-    unsigned char resident[RESIDENCY_BATCH];
+    unsigned char resident[RESIDENCY_BATCH] = {0};
     *batch = (struct residency_batch){.size = min_u64(size, RESIDENCY_BATCH * page)};
     if (!residency_read(start, batch->size / page, resident))
         return false;

@@ -16,6 +16,7 @@
 #include "keeper/kernel.h"
 #include "keeper/pool.h"
 #include "os/numbers.h"
+#include "os/pages.h"
 #include "preload/symbols.h"
 
 #define LAST_ADVICE_WITH_NO_TRACE 25 /* MADV_COLLAPSE */
@@ -30,9 +31,9 @@ EXPORT void *mmap(void *address, size_t size, int protection, int flags, int des
     __typeof__(mmap) *const next = symbol_if_known(NEXT_MMAP) ? CALL(mmap, NEXT_MMAP) : kernel_mmap;
     if (flags & MAP_FIXED)
         pool_note_altered(address, size, ALTERED_OTHERWISE);
-    /* A small reservation is mostly left untouched, as those for the library's records are. */
+    /* The library's small mappings are for its records, and mostly left untouched. */
     if ((flags & MAP_ANONYMOUS) && (protection & PROT_WRITE) &&
-        (size >= MIB || !(flags & MAP_NORESERVE)))
+        (size >= MIB || descriptor != PAGES_DESCRIPTOR))
         keeper_pay_at_once(size);
     void *const mapped = next(address, size, protection, flags, descriptor, offset);
     if (mapped != MAP_FAILED || errno != ENOMEM || !pool_try_empty())
@@ -44,14 +45,16 @@ ALIAS(mmap64, mmap);
 
 static bool leaves_a_trace(int advice)
 {
-    return advice != MADV_NORMAL && advice != MADV_WILLNEED && advice != MADV_DONTNEED &&
-           advice != MADV_FREE && (advice < MADV_COLD || advice > LAST_ADVICE_WITH_NO_TRACE);
+    return advice != MADV_NORMAL && advice != MADV_WILLNEED &&
+           (advice < MADV_COLD || advice > LAST_ADVICE_WITH_NO_TRACE);
 }
 
 /* numpy asks for huge pages for every large array. They do the next block no harm. */
 EXPORT int madvise(void *start, size_t size, int advice)
 {
-    if (leaves_a_trace(advice))
+    if (advice == MADV_DONTNEED || advice == MADV_FREE)
+        pool_note_altered(start, size, ALTERED_TO_EMPTY);
+    else if (leaves_a_trace(advice))
         pool_note_altered(start, size,
                           advice == MADV_HUGEPAGE ? ALTERED_TO_HUGE : ALTERED_OTHERWISE);
     return FORWARD(madvise, NEXT_MADVISE, start, size, advice);

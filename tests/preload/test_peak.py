@@ -42,6 +42,7 @@ class Peak(ShimTest):
 
     def test_memory_that_the_program_maps_itself(self):
         self.scenario("program_maps_memory_itself")
+        self.scenario("program_maps_it_in_small_reservations", background="off", **NO_DECAY)
 
     def test_an_mmap_that_cannot_succeed(self):
         self.scenario("impossible_mmap_fails_first")
@@ -56,6 +57,9 @@ class Peak(ShimTest):
         for how in ("only_read", "emptied_by_the_program", "untouched_and_the_kernel_will_not_say"):
             with self.subTest(how):
                 self.scenario(f"block_is_{how}")
+
+    def test_finding_that_out_does_not_touch_it(self):
+        self.scenario("block_is_protected_behind_the_shims_back_and_freed")
 
     def test_one_that_is_filled_with_zeros_does(self):
         self.scenario("block_that_is_filled_with_zeros_is_reused")

@@ -3,6 +3,7 @@
 #include <linux/seccomp.h>
 #include <sys/mman.h>
 #include <sys/prctl.h>
+#include <sys/syscall.h>
 
 #include "scenario.h"
 
@@ -115,6 +116,15 @@ SCENARIO(program_maps_memory_itself)
     require_peak_of(LIVE);
 }
 
+SCENARIO(program_maps_it_in_small_reservations)
+{
+    const int flags = MAP_PRIVATE | MAP_ANONYMOUS | MAP_NORESERVE;
+    free(touched(LIVE));
+    for (size_t done = 0; done < LIVE; done += 512 * KIB)
+        memset(mmap(NULL, 512 * KIB, PROT_READ | PROT_WRITE, flags, -1, 0), 1, 512 * KIB);
+    require_peak_of(LIVE);
+}
+
 /* No call tells the shim of these pages. The pauses let the thread see each step. */
 SCENARIO(program_touches_what_it_mapped_earlier)
 {
@@ -144,6 +154,8 @@ SCENARIO(untouched_block_is_freed_too)
 /* Whichever of the two blocks comes first, it is the filled one that must be reused. */
 static void free_beside_a_filled_one(char *(*make_hollow)(void))
 {
+    if (madvise(NULL, 0, MADV_POPULATE_WRITE) != 0)
+        skip("this kernel has no MADV_POPULATE_WRITE");
     enlarge_heap();
     for (int round = 0; round < 4; round++) {
         char *filled = round < 2 ? touched(LIVE) : NULL;
@@ -200,6 +212,18 @@ SCENARIO(block_is_untouched_and_the_kernel_will_not_say)
     if (getuid() == 0 ? setuid(65534) != 0 : prctl(PR_SET_DUMPABLE, 0) != 0)
         skip("cannot change user");
     free_beside_a_filled_one(hardly_touched);
+}
+
+SCENARIO(block_is_protected_behind_the_shims_back_and_freed)
+{
+    for (int reused = 0; reused < 2; reused++) {
+        if (reused)
+            free(touched(LIVE));
+        char *const block = touched(LIVE);
+        REQUIRE(syscall(SYS_mprotect, block, LIVE, PROT_NONE) == 0);
+        free(block);
+        REQUIRE(malloc_trim(0) == 1);
+    }
 }
 
 SCENARIO(block_that_is_filled_with_zeros_is_reused)
