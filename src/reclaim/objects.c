@@ -8,14 +8,17 @@
 #define LEAST_JUDGED MIB
 /* A slow destructor holds other evictions up for no longer. */
 #define TRIAL_PATIENCE (250 * MILLISECOND)
+/* Looking for large ones takes a walk of all. They may be held now, or not yet stored. */
+#define LARGE_REST (250 * MILLISECOND)
 
 static atomic_bool any_added, any_large;
-static atomic_bool may_have_large; /* None has been looked for in vain since one was added. */
-static _Atomic uint64_t added;     /* Since the verdict, less those evicted. */
+static atomic_bool futile_if_large;
+static _Atomic uint64_t added; /* Since the verdict, less those evicted. */
 
 static _Atomic uint64_t pending;
 
-static bool futile, futile_if_large;
+static bool futile, large_failed_last;
+static uint64_t large_rest_until;
 static uint64_t proven; /* The size of the last eviction, if it helped. */
 static uint64_t futile_at_rss;
 
@@ -43,11 +46,11 @@ void objects_note_added(uint64_t bytes)
 {
     if (!atomic_load(&any_added))
         atomic_store(&any_added, true);
-    if (bytes >= LARGE_OBJECT && !atomic_load(&may_have_large)) {
+    if (bytes >= LARGE_OBJECT && !atomic_load(&any_large))
         atomic_store(&any_large, true);
-        atomic_store(&may_have_large, true);
-    }
-    atomic_fetch_add(&added, bytes);
+    /* Small ones leave no hole that a large one could use. */
+    if (bytes < LARGE_OBJECT || atomic_load(&futile_if_large))
+        atomic_fetch_add(&added, bytes);
 }
 
 void objects_add_pending(uint64_t bytes)
@@ -80,8 +83,10 @@ void objects_note_evicted(uint64_t bytes, enum aim aim)
     if (!trial_is_full())
         trial.filled_at = clock_now();
     trial.bytes += bytes;
-    trial.large_bytes += aim == AIM_MEMORY_BUT_SMALL_OBJECTS ? bytes : 0;
-    atomic_fetch_sub(&added, min_u64(bytes, atomic_load(&added)));
+    if (aim == AIM_MEMORY_BUT_SMALL_OBJECTS)
+        trial.large_bytes += bytes;
+    else
+        atomic_fetch_sub(&added, min_u64(bytes, atomic_load(&added)));
 }
 
 bool objects_await_verdict(void)
@@ -99,6 +104,16 @@ static bool trial_is_of_large(void)
     return trial.large_bytes > trial.bytes / 2;
 }
 
+/* Evictions that keep pace with growth by huge pages seem to free nothing. After a pause they
+ * cannot. */
+static void judge_large(bool helped)
+{
+    atomic_store(&futile_if_large, !helped && large_failed_last);
+    large_failed_last = !helped;
+    if (!helped)
+        large_rest_until = clock_now() + LARGE_REST;
+}
+
 /*
  * The process may have grown meanwhile, which its page faults show. But one fault may bring a huge
  * page, or several of a file. If RSS has risen by more than they explain, there is no telling.
@@ -108,13 +123,17 @@ void objects_judge(uint64_t purged)
     struct resident rss;
     uint64_t faults;
     read_together(&rss, &faults);
-    const uint64_t expected = trial.rss.total + saturating_sub(rss.file, trial.rss.file) +
-                              saturating_sub(faults, trial.faults) * page_size();
+    const uint64_t expected =
+        trial.rss.total + max_u64(saturating_sub(rss.file, trial.rss.file),
+                                  saturating_sub(faults, trial.faults) * page_size());
     const bool helped = max_u64(purged, saturating_sub(expected, rss.total)) >= trial.bytes / 3;
     if (trial.bytes >= LEAST_JUDGED && (helped || rss.total < expected + LEAST_JUDGED)) {
         if (!helped && !futile)
             atomic_store(&added, 0);
-        *(trial_is_of_large() ? &futile_if_large : &futile) = !helped;
+        if (trial_is_of_large())
+            judge_large(helped);
+        else
+            futile = !helped;
         proven = helped ? trial.bytes : 0;
     }
     futile_at_rss = rss.total;
@@ -123,10 +142,11 @@ void objects_judge(uint64_t purged)
 
 void objects_note_relief(void)
 {
-    if (trial.bytes > 0 || !(futile || futile_if_large))
+    if (trial.bytes > 0)
         return;
-    futile = futile_if_large = false;
-    atomic_store(&may_have_large, atomic_load(&any_large));
+    futile = large_failed_last = false;
+    if (atomic_load(&futile_if_large))
+        atomic_store(&futile_if_large, false);
 }
 
 uint64_t objects_ration(uint64_t wanted, uint64_t rss, uint64_t incoming)
@@ -145,15 +165,15 @@ enum aim objects_aim(void)
 {
     if (!futile)
         return AIM_MEMORY;
-    return !futile_if_large && atomic_load(&may_have_large) ? AIM_MEMORY_BUT_SMALL_OBJECTS
-                                                            : AIM_MEMORY_BUT_OBJECTS;
+    const bool tries_large = atomic_load(&any_large) && !atomic_load(&futile_if_large) &&
+                             clock_now() >= large_rest_until;
+    return tries_large ? AIM_MEMORY_BUT_SMALL_OBJECTS : AIM_MEMORY_BUT_OBJECTS;
 }
 
-/* Looking for large ones takes a walk of all. */
 void objects_note_exhausted(enum aim aim)
 {
     if (aim == AIM_MEMORY_BUT_SMALL_OBJECTS)
-        atomic_store(&may_have_large, false);
+        large_rest_until = clock_now() + LARGE_REST;
 }
 
 /* The holes that objects leave at least take in the heap's growth, which a short pool needs. */

@@ -91,6 +91,27 @@ Test(objects, large_ones_still_go_when_small_ones_free_no_page)
     cr_assert(EVENTUALLY(rss_bytes() <= threshold));
 }
 
+Test(objects, a_large_one_that_was_held_goes_later_and_costs_no_small_ones)
+{
+    put_among_others(0, 2 * OBJECTS);
+    (void)threshold_above(MIB);
+    (void)map_touched(32 * MIB);
+    cr_assert(EVENTUALLY(purgeable_cache_count(cache) < 2 * OBJECTS));
+    sleep_for(SECOND);
+    const size_t left = purgeable_cache_count(cache);
+
+    const uint64_t key = 2 * OBJECTS;
+    purgeable_ref ref;
+    put_object(key, 20 * MIB);
+    if (purgeable_cache_get(cache, &key, sizeof key, &ref)) {
+        sleep_for(SECOND / 2);
+        purgeable_cache_release(&ref);
+    }
+    cr_assert(EVENTUALLY(purgeable_cache_count(cache) <= left));
+    cr_assert_not(purgeable_cache_get(cache, &key, sizeof key, &ref));
+    cr_assert_gt(purgeable_cache_count(cache), left - 5000);
+}
+
 /* A trial in which 8 MiB leave RSS, while as much of a file comes in, many pages at a fault. */
 Test(objects, growth_that_takes_few_faults_is_not_held_against_them)
 {
