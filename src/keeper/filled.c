@@ -10,6 +10,8 @@
 
 /* The distance between samples is no power of two, as a program's own stride may be. */
 #define STRIDE (508 * KIB)
+/* One hole ends nothing, but two within so many samples do. A huge page fills several at once. */
+#define NEAR_SAMPLES 8
 #ifndef MADV_POPULATE_WRITE
 #define MADV_POPULATE_WRITE 23
 #endif
@@ -40,12 +42,16 @@ size_t filled_prefix(char *start, size_t size)
 {
     const size_t resident = resident_prefix(start, size), page = (size_t)getpagesize();
     const size_t stride = STRIDE / page * page;
-    const long faults = resident > stride ? faults_of_thread() : 0;
+    long faults = resident > stride ? faults_of_thread() : 0;
+    size_t last_hole = 0;
     for (size_t offset = stride; offset < resident; offset += stride) {
         if (kernel_madvise(start + offset, page, MADV_POPULATE_WRITE) != 0)
             break;
-        if (faults_of_thread() != faults)
-            return offset - stride;
+        const long before = faults;
+        faults = faults_of_thread();
+        if (faults != before && last_hole > 0 && offset - last_hole <= NEAR_SAMPLES * stride)
+            return last_hole - stride;
+        last_hole = faults != before ? offset : last_hole;
     }
     return resident;
 }

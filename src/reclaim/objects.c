@@ -10,11 +10,14 @@
 #define TRIAL_PATIENCE (250 * MILLISECOND)
 /* Looking for large ones takes a walk of all. They may be held now, or not yet stored. */
 #define LARGE_REST (250 * MILLISECOND)
+/* The rest ends when this share of RSS has been added in large ones. */
+#define REST_SHARE 64
 
 static atomic_bool any_added, any_large;
 static atomic_bool futile_if_large;
 static _Atomic uint64_t added; /* Since the verdict, less those evicted. */
 
+static _Atomic uint64_t large_added; /* Since the rest began. */
 static _Atomic uint64_t pending;
 
 static bool futile, large_failed_last;
@@ -48,6 +51,8 @@ void objects_note_added(uint64_t bytes)
         atomic_store(&any_added, true);
     if (bytes >= LARGE_OBJECT && !atomic_load(&any_large))
         atomic_store(&any_large, true);
+    if (bytes >= LARGE_OBJECT)
+        atomic_fetch_add(&large_added, bytes);
     /* Small ones leave no hole that a large one could use. */
     if (bytes < LARGE_OBJECT || atomic_load(&futile_if_large))
         atomic_fetch_add(&added, bytes);
@@ -99,6 +104,18 @@ bool objects_verdict_is_due(void)
     return trial.bytes > 0 && objects_pending() == 0;
 }
 
+static void rest_large(void)
+{
+    large_rest_until = clock_now() + LARGE_REST;
+    atomic_store(&large_added, 0);
+}
+
+static bool large_are_resting(void)
+{
+    return clock_now() < large_rest_until &&
+           atomic_load(&large_added) < max_u64(LEAST_JUDGED, futile_at_rss / REST_SHARE);
+}
+
 static bool trial_is_of_large(void)
 {
     return trial.large_bytes > trial.bytes / 2;
@@ -111,7 +128,7 @@ static void judge_large(bool helped)
     atomic_store(&futile_if_large, !helped && large_failed_last);
     large_failed_last = !helped;
     if (!helped)
-        large_rest_until = clock_now() + LARGE_REST;
+        rest_large();
 }
 
 /*
@@ -165,15 +182,15 @@ enum aim objects_aim(void)
 {
     if (!futile)
         return AIM_MEMORY;
-    const bool tries_large = atomic_load(&any_large) && !atomic_load(&futile_if_large) &&
-                             clock_now() >= large_rest_until;
+    const bool tries_large =
+        atomic_load(&any_large) && !atomic_load(&futile_if_large) && !large_are_resting();
     return tries_large ? AIM_MEMORY_BUT_SMALL_OBJECTS : AIM_MEMORY_BUT_OBJECTS;
 }
 
 void objects_note_exhausted(enum aim aim)
 {
     if (aim == AIM_MEMORY_BUT_SMALL_OBJECTS)
-        large_rest_until = clock_now() + LARGE_REST;
+        rest_large();
 }
 
 /* The holes that objects leave at least take in the heap's growth, which a short pool needs. */

@@ -231,8 +231,13 @@ SCENARIO(block_that_is_filled_with_zeros_is_reused)
     enlarge_heap();
     free(memset(malloc(LIVE), 0, LIVE));
     const uint64_t before = page_faults();
-    for (int round = 0; round < 3; round++)
-        free(memset(malloc(LIVE), 0, LIVE));
+    for (int round = 0; round < 3; round++) {
+        /* One page is dropped, where the shim takes its first sample. */
+        char *const block = memset(malloc(LIVE), 0, LIVE);
+        const size_t page = (size_t)getpagesize();
+        REQUIRE(madvise(block + 508 * KIB / page * page, page, MADV_DONTNEED) == 0);
+        free(block);
+    }
     REQUIRE(page_faults() - before < LIVE / (size_t)getpagesize() / 8);
 }
 

@@ -112,6 +112,20 @@ Test(objects, a_large_one_that_was_held_goes_later_and_costs_no_small_ones)
     cr_assert_gt(purgeable_cache_count(cache), left - 5000);
 }
 
+Test(objects, a_stream_of_large_ones_is_held_when_small_ones_free_no_page)
+{
+    put_among_others(0, OBJECTS);
+    (void)threshold_above(MIB);
+    (void)map_touched(32 * MIB);
+    cr_assert(EVENTUALLY(purgeable_cache_count(cache) < OBJECTS));
+    sleep_for(SECOND);
+    const uint64_t before = rss_bytes();
+    reset_peak_rss();
+    for (uint64_t key = OBJECTS; key < OBJECTS + 200; key++)
+        put_object(key, MIB);
+    cr_assert_lt(peak_rss_bytes(), before + 48 * MIB);
+}
+
 /* A trial in which 8 MiB leave RSS, while as much of a file comes in, many pages at a fault. */
 Test(objects, growth_that_takes_few_faults_is_not_held_against_them)
 {
