@@ -10,8 +10,6 @@
 
 /* The distance between samples is no power of two, as a program's own stride may be. */
 #define STRIDE (508 * KIB)
-/* One hole ends nothing, but two within so many samples do. A huge page fills several at once. */
-#define NEAR_SAMPLES 8
 #ifndef MADV_POPULATE_WRITE
 #define MADV_POPULATE_WRITE 23
 #endif
@@ -36,22 +34,22 @@ static long faults_of_thread(void)
 /*
  * The kernel calls its page of zeros resident, and under seccomp it tells a process that has
  * changed user nothing. But a page of one's own takes no fault to be made writable. Asking for that
- * needs Linux 5.14.
+ * needs Linux 5.14. It fills a hole, perhaps with a huge page, so only one is passed over.
  */
 size_t filled_prefix(char *start, size_t size)
 {
     const size_t resident = resident_prefix(start, size), page = (size_t)getpagesize();
     const size_t stride = STRIDE / page * page;
     long faults = resident > stride ? faults_of_thread() : 0;
-    size_t last_hole = 0;
+    size_t hole = 0;
     for (size_t offset = stride; offset < resident; offset += stride) {
         if (kernel_madvise(start + offset, page, MADV_POPULATE_WRITE) != 0)
             break;
         const long before = faults;
         faults = faults_of_thread();
-        if (faults != before && last_hole > 0 && offset - last_hole <= NEAR_SAMPLES * stride)
-            return last_hole - stride;
-        last_hole = faults != before ? offset : last_hole;
+        if (faults != before && hole > 0)
+            return hole - stride;
+        hole = faults != before ? offset : hole;
     }
     return resident;
 }

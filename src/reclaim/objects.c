@@ -8,19 +8,18 @@
 #define LEAST_JUDGED MIB
 /* A slow destructor holds other evictions up for no longer. */
 #define TRIAL_PATIENCE (250 * MILLISECOND)
-/* Looking for large ones takes a walk of all. They may be held now, or not yet stored. */
+/* Large ones that were not found may have been held, or not yet stored. */
 #define LARGE_REST (250 * MILLISECOND)
-/* The rest ends when this share of RSS has been added in large ones. */
-#define REST_SHARE 64
+/* Choosing objects takes a walk of all, so they make room in batches of this share of RSS. */
+#define BATCH_SHARE 32
 
-static atomic_bool any_added, any_large;
-static atomic_bool futile_if_large;
-static _Atomic uint64_t added; /* Since the verdict, less those evicted. */
-
-static _Atomic uint64_t large_added; /* Since the rest began. */
+static atomic_bool any_added;
+static _Atomic uint64_t added;       /* Small ones since the verdict, less those evicted. */
+static _Atomic uint64_t large_added; /* Since the rest began, less those evicted. */
+static _Atomic uint64_t large_ever_added;
 static _Atomic uint64_t pending;
 
-static bool futile, large_failed_last;
+static bool futile, futile_if_large, large_failed_last;
 static uint64_t large_rest_until;
 static uint64_t proven; /* The size of the last eviction, if it helped. */
 static uint64_t futile_at_rss;
@@ -30,7 +29,7 @@ static struct {
     uint64_t bytes;
     uint64_t large_bytes; /* Those that went while small objects were spared. */
     struct resident rss;
-    uint64_t faults;
+    uint64_t faults, large_ever_added;
     uint64_t filled_at;
 } trial;
 
@@ -49,13 +48,10 @@ void objects_note_added(uint64_t bytes)
 {
     if (!atomic_load(&any_added))
         atomic_store(&any_added, true);
-    if (bytes >= LARGE_OBJECT && !atomic_load(&any_large))
-        atomic_store(&any_large, true);
-    if (bytes >= LARGE_OBJECT)
-        atomic_fetch_add(&large_added, bytes);
     /* Small ones leave no hole that a large one could use. */
-    if (bytes < LARGE_OBJECT || atomic_load(&futile_if_large))
-        atomic_fetch_add(&added, bytes);
+    atomic_fetch_add(bytes < LARGE_OBJECT ? &added : &large_added, bytes);
+    if (bytes >= LARGE_OBJECT)
+        atomic_fetch_add(&large_ever_added, bytes);
 }
 
 void objects_add_pending(uint64_t bytes)
@@ -82,16 +78,18 @@ void objects_note_evicted(uint64_t bytes, enum aim aim)
 {
     if (bytes == 0)
         return;
-    if (trial.bytes == 0)
+    if (trial.bytes == 0) {
         read_together(&trial.rss, &trial.faults);
+        trial.large_ever_added = atomic_load(&large_ever_added);
+    }
     /* On a slow processor, filling a trial may take longer than its patience. */
     if (!trial_is_full())
         trial.filled_at = clock_now();
     trial.bytes += bytes;
-    if (aim == AIM_MEMORY_BUT_SMALL_OBJECTS)
-        trial.large_bytes += bytes;
-    else
-        atomic_fetch_sub(&added, min_u64(bytes, atomic_load(&added)));
+    const bool are_large = aim == AIM_MEMORY_BUT_SMALL_OBJECTS;
+    _Atomic uint64_t *const owed = are_large ? &large_added : &added;
+    trial.large_bytes += are_large ? bytes : 0;
+    atomic_fetch_sub(owed, min_u64(bytes, atomic_load(owed)));
 }
 
 bool objects_await_verdict(void)
@@ -110,10 +108,9 @@ static void rest_large(void)
     atomic_store(&large_added, 0);
 }
 
-static bool large_are_resting(void)
+static bool is_a_batch(uint64_t bytes, uint64_t rss)
 {
-    return clock_now() < large_rest_until &&
-           atomic_load(&large_added) < max_u64(LEAST_JUDGED, futile_at_rss / REST_SHARE);
+    return bytes >= max_u64(LEAST_JUDGED, rss / BATCH_SHARE);
 }
 
 static bool trial_is_of_large(void)
@@ -125,9 +122,9 @@ static bool trial_is_of_large(void)
  * cannot. */
 static void judge_large(bool helped)
 {
-    atomic_store(&futile_if_large, !helped && large_failed_last);
+    futile_if_large = !helped && large_failed_last;
     large_failed_last = !helped;
-    if (!helped)
+    if (!helped && !futile_if_large)
         rest_large();
 }
 
@@ -140,9 +137,12 @@ void objects_judge(uint64_t purged)
     struct resident rss;
     uint64_t faults;
     read_together(&rss, &faults);
-    const uint64_t expected =
-        trial.rss.total + max_u64(saturating_sub(rss.file, trial.rss.file),
-                                  saturating_sub(faults, trial.faults) * page_size());
+    const uint64_t grown = max_u64(saturating_sub(rss.file, trial.rss.file),
+                                   saturating_sub(faults, trial.faults) * page_size());
+    /* New large ones may have taken the place of the old, with no fault. */
+    const uint64_t replaced =
+        trial_is_of_large() ? atomic_load(&large_ever_added) - trial.large_ever_added : 0;
+    const uint64_t expected = trial.rss.total + max_u64(grown, replaced);
     const bool helped = max_u64(purged, saturating_sub(expected, rss.total)) >= trial.bytes / 3;
     if (trial.bytes >= LEAST_JUDGED && (helped || rss.total < expected + LEAST_JUDGED)) {
         if (!helped && !futile)
@@ -159,15 +159,14 @@ void objects_judge(uint64_t purged)
 
 void objects_note_relief(void)
 {
-    if (trial.bytes > 0)
-        return;
-    futile = large_failed_last = false;
-    if (atomic_load(&futile_if_large))
-        atomic_store(&futile_if_large, false);
+    if (trial.bytes == 0)
+        futile = futile_if_large = large_failed_last = false;
 }
 
 uint64_t objects_ration(uint64_t wanted, uint64_t rss, uint64_t incoming)
 {
+    if (futile && futile_if_large)
+        wanted = min_u64(wanted, atomic_load(&large_added));
     return atomic_load(&any_added) ? min_u64(wanted, saturating_add(largest_trial(rss), incoming))
                                    : wanted;
 }
@@ -183,7 +182,8 @@ enum aim objects_aim(void)
     if (!futile)
         return AIM_MEMORY;
     const bool tries_large =
-        atomic_load(&any_large) && !atomic_load(&futile_if_large) && !large_are_resting();
+        is_a_batch(atomic_load(&large_added), futile_at_rss) ||
+        (atomic_load(&large_ever_added) > 0 && !futile_if_large && clock_now() >= large_rest_until);
     return tries_large ? AIM_MEMORY_BUT_SMALL_OBJECTS : AIM_MEMORY_BUT_OBJECTS;
 }
 
@@ -199,6 +199,5 @@ uint64_t objects_allowed(uint64_t rss, bool pool_is_short)
     uint64_t allowed = atomic_load(&added);
     if (pool_is_short)
         allowed = max_u64(allowed, saturating_sub(saturating_sub(rss, futile_at_rss), trial.bytes));
-    /* Choosing them takes a walk of all, so they go in batches. */
-    return allowed < max_u64(LEAST_JUDGED, rss / 32) ? 0 : allowed;
+    return is_a_batch(allowed, rss) ? allowed : 0;
 }

@@ -122,7 +122,7 @@ Test(objects, a_stream_of_large_ones_is_held_when_small_ones_free_no_page)
     const uint64_t before = rss_bytes();
     reset_peak_rss();
     for (uint64_t key = OBJECTS; key < OBJECTS + 200; key++)
-        put_object(key, MIB);
+        put_object(key, 32 * KIB + key * 7919 % 64 * 64 * KIB);
     cr_assert_lt(peak_rss_bytes(), before + 48 * MIB);
 }
 
