@@ -125,13 +125,17 @@ class Memoize(Case):
 
     def test_recursion_goes_as_deep_as_under_lru_cache(self):
         self.run_alone("""
-            import sys, threading
+            import concurrent.futures, functools, sys, threading
             sys.setrecursionlimit(10**6)
             threading.stack_size(8 << 20)
-            depth = purgeable.memoize(lambda number: number and depth(number - 1) + 1)
-            thread = threading.Thread(target=depth, args=(10_000,))
-            thread.start(), thread.join()
-            assert depth.cache_info().currsize == 10_001
+
+            def misses(decorator):  # From 3.12 on, Python stops both before the end.
+                depth = decorator(lambda number: number and depth(number - 1) + 1)
+                with concurrent.futures.ThreadPoolExecutor() as pool:
+                    assert isinstance(pool.submit(depth, 10_000).exception(), RecursionError | None)
+                return depth.cache_info().misses
+
+            assert misses(purgeable.memoize) >= misses(functools.lru_cache) > 1000
             """)
 
     def test_a_call_may_come_back_to_its_own_key(self):
@@ -267,7 +271,7 @@ class Arguments(Case):
             self.assertEqual(function("x" * 3_000_000 + last, thing), last)
         self.assertEqual(len(calls), 2)
         deep = ()
-        for _ in range(100_000):
+        for _ in range(1_000_000):
             deep = (deep,)
         self.assertRaises(RecursionError, function, "a", deep)
         self.assertEqual(function("a", tuple(map(frozenset, zip(range(140_000))))), "a")

@@ -90,7 +90,8 @@ class Processes(Case):
 
     def test_a_child_has_the_entries_and_waits_for_no_thread_that_is_gone(self):
         self.run_alone("""
-            import os, threading
+            import os, threading, warnings
+            warnings.filterwarnings("ignore", ".*is multi-threaded")
             parent, started = os.getpid(), threading.Barrier(3)
 
             def hang(*_):
