@@ -51,6 +51,13 @@ bool kernel_renew(void *start, size_t size)
     return renewed;
 }
 
+void kernel_unprotect(void *start, size_t size)
+{
+    const int saved = errno;
+    (void)syscall(SYS_mprotect, start, size, (long)(PROT_READ | PROT_WRITE));
+    errno = saved;
+}
+
 /* This advice is refused for a locked mapping, and otherwise only ages a page. */
 bool kernel_is_unlocked(char *start)
 {

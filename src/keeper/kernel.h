@@ -24,6 +24,9 @@ bool kernel_map_at(char *start, size_t size, int protection);
 /* Maps zeros over the range, which undoes whatever the program has done to it. */
 bool kernel_renew(void *start, size_t size);
 
+/* Makes the range readable and writable. */
+void kernel_unprotect(void *start, size_t size);
+
 /* False if the page is under mlock, or the kernel is too old to tell. */
 bool kernel_is_unlocked(char *start);
 

@@ -23,9 +23,8 @@
 #define LEAST_CACHED (32 * KIB)
 
 /*
- * glibc frees a few blocks on a thread after its destructors have run, and jemalloc would crash if
- * that were the first it heard of the thread. So one that only frees joins only if it must, and not
- * at once. A block that starts on a page may be a big one, and counts for more.
+ * A thread that only frees joins only if it must, and not at once: see meter_thread_is_known. A
+ * block that starts on a page may be a big one, and counts for more.
  */
 #define FREES_BEFORE_JOINING 64
 #define PAGE_ALIGNED_WEIGHT 16

@@ -48,6 +48,15 @@ enum route {
  */
 enum route meter_report(size_t size, bool may_divert);
 
+/*
+ * Whether jemalloc has taken this thread on. glibc frees a few blocks on a thread after its
+ * destructors have run, and any call but a plain free would then do that, and crash later.
+ */
+static inline bool meter_thread_is_known(void)
+{
+    return meter.wound_to > 0 || meter.allocated;
+}
+
 static inline bool meter_wants_free(void)
 {
     return __builtin_expect(*meter.freed >= meter.fast_until, 0);

@@ -8,6 +8,7 @@
 #include "keeper/crowd.h"
 #include "keeper/keeper.h"
 #include "keeper/large.h"
+#include "keeper/marks.h"
 #include "keeper/pool.h"
 #include "os/pages.h"
 #include "preload/symbols.h"
@@ -17,11 +18,21 @@
 #define CACHE_FIELD 0xfff00
 #define ARENA_FIELD (~0xfffff)
 
-_Atomic uintptr_t purgeable_mask = UINTPTR_MAX;
+atomic_bool purgeable_in_use;
+_Atomic uintptr_t special_mask = UINTPTR_MAX;
+
+/* Every free reads the mask, so it is not written again. */
+void expect_special_blocks(void)
+{
+    if (atomic_load(&special_mask) == UINTPTR_MAX)
+        atomic_store(&special_mask, SMALLEST_PAGE - 1);
+}
 
 static void note_use(bool in_use)
 {
-    atomic_store(&purgeable_mask, in_use ? SMALLEST_PAGE - 1 : UINTPTR_MAX);
+    if (in_use)
+        expect_special_blocks();
+    atomic_store(&purgeable_in_use, in_use);
 }
 
 __attribute__((constructor)) static void attach(void)
@@ -35,7 +46,14 @@ __attribute__((constructor)) static void attach(void)
 
 static bool is_purgeable(const void *ptr)
 {
-    return may_be_purgeable(ptr) && ptr && purgeable_shim_owns(ptr);
+    return may_be_special(ptr) && purgeable_is_in_use() && ptr && purgeable_shim_owns(ptr);
+}
+
+/* The size of a block of jemalloc's that may have marks, or else 0. */
+static size_t marked_size(const void *ptr)
+{
+    const size_t size = may_be_special(ptr) && marks_exist() ? sallocx(ptr, 0) : 0;
+    return size < LEAST_MARKED || (size >= LARGE_BYTES && pool_has_block(ptr)) ? 0 : size;
 }
 
 /* Kept pages go first, since their addresses may be what is lacking, and then the library's. */
@@ -94,9 +112,14 @@ void deallocate_slowly(void *ptr)
 {
     if (!ptr)
         return;
-    if (is_purgeable(ptr))
+    if (is_purgeable(ptr)) {
         purgeable_free(ptr);
-    else if (meter_wants_free())
+        return;
+    }
+    const size_t marked = meter_thread_is_known() ? marked_size(ptr) : 0;
+    if (marked > 0)
+        marks_erase(ptr, marked);
+    if (meter_wants_free())
         meter_free(ptr);
     else
         jemalloc_free(ptr);
@@ -135,12 +158,23 @@ static void *refit(void *ptr, size_t size, size_t old_size)
     return finish(ptr, saved);
 }
 
+/* A block that grows may move. One that shrinks stays, and keeps its marks, unless it gets small.
+ */
+static void lift_marks_before_realloc(char *ptr, size_t size)
+{
+    const size_t marked = marked_size(ptr);
+    const size_t staying = size <= marked && size >= LEAST_MARKED ? nallocx(size, 0) : 0;
+    if (staying < marked)
+        marks_lift(ptr + staying, marked - staying);
+}
+
 void *reallocate(void *ptr, size_t size)
 {
     /* Purgeable memory and large blocks both start on a page. */
     if ((uintptr_t)ptr % SMALLEST_PAGE == 0) {
         if (is_purgeable(ptr))
             return purgeable_realloc(ptr, size);
+        lift_marks_before_realloc(ptr, size);
         const size_t old_size = sallocx(ptr, 0);
         if (old_size >= LARGE_BYTES && size <= old_size && size >= LARGE_BYTES / 2)
             return refit(ptr, size, old_size);

@@ -11,23 +11,27 @@
 /* Without this, gcc gives the usual case a taken branch before its jump. */
 #define OFF_THE_PATH __attribute__((cold))
 
-/*
- * All ones until the process first uses purgeable memory. From then on free has to look for
- * purgeable pointers, which start on a page, and a failed malloc has something to discard.
- */
-extern HIDDEN _Atomic uintptr_t purgeable_mask;
+/* Once the process has used purgeable memory, a failed malloc has something to discard. */
+extern HIDDEN atomic_bool purgeable_in_use;
 
-/* Relaxed, here and below: whatever hands a purgeable pointer over also orders the new mask. */
+/*
+ * All ones until there are purgeable pointers, or marks on the heap. From then on free has to look
+ * at what starts on a page.
+ */
+extern HIDDEN _Atomic uintptr_t special_mask;
+
+HIDDEN void expect_special_blocks(void);
+
+/* Relaxed, here and below: whatever hands a special pointer over also orders the new values. */
 static inline bool purgeable_is_in_use(void)
 {
-    return __builtin_expect(
-        atomic_load_explicit(&purgeable_mask, memory_order_relaxed) != UINTPTR_MAX, 0);
+    return __builtin_expect(atomic_load_explicit(&purgeable_in_use, memory_order_relaxed), 0);
 }
 
-static inline bool may_be_purgeable(const void *ptr)
+static inline bool may_be_special(const void *ptr)
 {
     return __builtin_expect(
-        ((uintptr_t)ptr & atomic_load_explicit(&purgeable_mask, memory_order_relaxed)) == 0, 0);
+        ((uintptr_t)ptr & atomic_load_explicit(&special_mask, memory_order_relaxed)) == 0, 0);
 }
 
 /* `flags` are mallocx's, and `report` is what meter_expires said. It fails with ENOMEM. */
@@ -46,7 +50,7 @@ HIDDEN OFF_THE_PATH void deallocate_slowly(void *ptr);
 
 static inline void deallocate(void *ptr)
 {
-    if (may_be_purgeable(ptr) || meter_wants_free())
+    if (may_be_special(ptr) || meter_wants_free())
         deallocate_slowly(ptr);
     else
         jemalloc_free(ptr);

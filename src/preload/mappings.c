@@ -1,7 +1,7 @@
 /*
  * The program's own calls on its mappings. They go through unchanged, but the keeper learns two
  * things from them: that fresh pages are about to be touched outside the heap, and that a block is
- * no longer plain memory. glibc unmaps a large block when it is freed, so a program need not undo
+ * no longer plain memory. glibc unmaps a big block when it is freed, so a program need not undo
  * a guard page or a MADV_DONTFORK first, and the next block must not inherit it.
  *
  * All but mlockall may be called in a signal handler, or by another allocator that dlsym has
@@ -14,9 +14,11 @@
 
 #include "keeper/keeper.h"
 #include "keeper/kernel.h"
+#include "keeper/marks.h"
 #include "keeper/pool.h"
 #include "os/numbers.h"
 #include "os/pages.h"
+#include "preload/allocate.h"
 #include "preload/symbols.h"
 
 #define LAST_ADVICE_WITH_NO_TRACE 25 /* MADV_COLLAPSE */
@@ -25,12 +27,20 @@
     (symbol_if_known(symbol) ? CALL(name, symbol)(__VA_ARGS__)                                     \
                              : (int)syscall(SYS_##name, __VA_ARGS__))
 
+static void note_mark(const void *start, size_t size, enum mark mark)
+{
+    if (marks_note(start, size, mark))
+        expect_special_blocks();
+}
+
 EXPORT void *mmap(void *address, size_t size, int protection, int flags, int descriptor,
                   off_t offset)
 {
     __typeof__(mmap) *const next = symbol_if_known(NEXT_MMAP) ? CALL(mmap, NEXT_MMAP) : kernel_mmap;
-    if (flags & MAP_FIXED)
+    if (flags & MAP_FIXED) {
         pool_note_altered(address, size, ALTERED_OTHERWISE);
+        note_mark(address, size, MARK_REPLACED);
+    }
     /* The library's small mappings are for its records, and mostly left untouched. */
     if ((flags & MAP_ANONYMOUS) && (protection & PROT_WRITE) &&
         (size >= MIB || descriptor != PAGES_DESCRIPTOR))
@@ -57,18 +67,29 @@ EXPORT int madvise(void *start, size_t size, int advice)
     else if (leaves_a_trace(advice))
         pool_note_altered(start, size,
                           advice == MADV_HUGEPAGE ? ALTERED_TO_HUGE : ALTERED_OTHERWISE);
+    if (advice == MADV_DONTFORK || advice == MADV_WIPEONFORK)
+        note_mark(start, size, advice == MADV_DONTFORK ? MARK_DONTFORK : MARK_WIPEONFORK);
     return FORWARD(madvise, NEXT_MADVISE, start, size, advice);
+}
+
+static void note_protection(void *start, size_t size, int protection)
+{
+    pool_note_altered(start, size, ALTERED_OTHERWISE);
+    if (!(protection & PROT_WRITE))
+        note_mark(start, size, MARK_PROTECTED);
 }
 
 EXPORT int mprotect(void *start, size_t size, int protection)
 {
-    pool_note_altered(start, size, ALTERED_OTHERWISE);
+    note_protection(start, size, protection);
     return FORWARD(mprotect, NEXT_MPROTECT, start, size, protection);
 }
 
 EXPORT int pkey_mprotect(void *start, size_t size, int protection, int key)
 {
-    pool_note_altered(start, size, ALTERED_OTHERWISE);
+    note_protection(start, size, protection);
+    if (key > 0)
+        note_mark(start, size, MARK_REPLACED);
     return FORWARD(pkey_mprotect, NEXT_PKEY_MPROTECT, start, size, protection, key);
 }
 

@@ -120,6 +120,16 @@ class LargeBlocks(ShimTest):
     def test_mprotect_madvise_mlock_and_mmap_end_with_the_block(self):
         self.scenario("changes_to_a_block_end_with_it")
 
+    def test_they_end_with_a_smaller_block_too_if_glibc_would_unmap_it(self):
+        self.scenario("changes_end_with_a_block_that_glibc_would_unmap")
+        self.scenario("realloc_unprotects_what_it_gives_up")
+
+    def test_a_thread_that_is_ending_may_free_in_a_changed_heap(self):
+        self.scenario("thread_frees_only_after_jemallocs_destructor")
+
+    def test_changes_outside_the_heap_cost_a_free_nothing(self):
+        self.scenario("changes_outside_the_heap_cost_a_free_nothing")
+
     def test_one_that_a_raw_system_call_has_split_can_grow(self):
         self.scenario("block_that_is_split_behind_the_shims_back_grows")
 

@@ -73,41 +73,6 @@ SCENARIO(blocks_keep_their_bytes_among_threads_and_forks)
     REQUIRE(mapping_count() < 200 && rss_bytes() < 24 * MIB);
 }
 
-/* Whatever was done to a block that has been freed, the next ones are plain memory. */
-static void require_plain_successors(void)
-{
-    for (size_t size = SIZE; size <= 2 * SIZE; size *= 2) {
-        char *const block = malloc(size);
-        pattern_fill(block, size, 3);
-        const pid_t child = fork();
-        if (child == 0)
-            _exit(!pattern_holds(block, size, 3));
-        REQUIRE(succeeds(child) && status_field("VmLck") == 0);
-        free(block);
-    }
-}
-
-SCENARIO(changes_to_a_block_end_with_it)
-{
-    const int file = open("data", O_RDWR | O_CREAT, 0600);
-    REQUIRE(ftruncate(file, MIB) == 0);
-    start_reclaimer();
-    for (int change = 0; change < 5; change++) {
-        malloc_trim(0);
-        char *const block = memset(valloc(SIZE), 1, SIZE), *const part = block + MIB;
-        REQUIRE(change != 0 || mprotect(part, MIB, PROT_NONE) == 0);
-        REQUIRE(change != 1 || madvise(part, MIB, MADV_DONTFORK) == 0);
-        REQUIRE(change != 2 || madvise(part, MIB, MADV_WIPEONFORK) == 0);
-        REQUIRE(change != 3 || mlock(part, (size_t)getpagesize()) == 0);
-        REQUIRE(change != 4 ||
-                mmap(part, MIB, PROT_READ | PROT_WRITE, MAP_SHARED | MAP_FIXED, file, 0) == part);
-        free(block);
-        require_plain_successors();
-    }
-    static char written[MIB];
-    REQUIRE(read(file, written, MIB) == MIB && is_zero(written, MIB));
-}
-
 /* The shim cannot see a raw system call, so it finds the block split when it tries to move it. */
 SCENARIO(block_that_is_split_behind_the_shims_back_grows)
 {

@@ -1,0 +1,154 @@
+/* Blocks that are freed with their mappings changed, as glibc allows. */
+#include <fcntl.h>
+#include <limits.h>
+#include <sys/mman.h>
+#include <sys/syscall.h>
+
+#include "scenario.h"
+
+#define SIZE (16 * MIB)
+
+static void require_untouched(int file)
+{
+    static char written[MIB], zeros[MIB];
+    REQUIRE(read(file, written, MIB) == MIB && memcmp(written, zeros, MIB) == 0);
+}
+
+/* Whatever was done to a block that has been freed, the next ones are plain memory. */
+static void require_plain_successors(size_t least)
+{
+    for (size_t size = least; size <= 2 * least; size *= 2) {
+        char *const block = malloc(size);
+        pattern_fill(block, size, 3);
+        const pid_t child = fork();
+        if (child == 0)
+            _exit(!pattern_holds(block, size, 3));
+        REQUIRE(succeeds(child) && status_field("VmLck") == 0);
+        free(block);
+    }
+}
+
+SCENARIO(changes_to_a_block_end_with_it)
+{
+    const int file = open("data", O_RDWR | O_CREAT, 0600);
+    REQUIRE(ftruncate(file, MIB) == 0);
+    start_reclaimer();
+    for (int change = 0; change < 5; change++) {
+        malloc_trim(0);
+        char *const block = memset(valloc(SIZE), 1, SIZE), *const part = block + MIB;
+        REQUIRE(change != 0 || mprotect(part, MIB, PROT_NONE) == 0);
+        REQUIRE(change != 1 || madvise(part, MIB, MADV_DONTFORK) == 0);
+        REQUIRE(change != 2 || madvise(part, MIB, MADV_WIPEONFORK) == 0);
+        REQUIRE(change != 3 || mlock(part, (size_t)getpagesize()) == 0);
+        REQUIRE(change != 4 ||
+                mmap(part, MIB, PROT_READ | PROT_WRITE, MAP_SHARED | MAP_FIXED, file, 0) == part);
+        free(block);
+        require_plain_successors(SIZE);
+    }
+    require_untouched(file);
+}
+
+/* The kinds of change add up in a process, so each is made in a child of its own. */
+static void change_and_free(size_t size, int change, int file)
+{
+    const size_t page = (size_t)getpagesize();
+    char *const block = touched(size), *const part = (char *)round_up((uintptr_t)block + 1, page);
+    REQUIRE(change != 0 || mprotect(part, page, PROT_NONE) == 0);
+    REQUIRE(change != 1 || madvise(part, page, MADV_DONTFORK) == 0);
+    REQUIRE(change != 2 || madvise(part, page, MADV_WIPEONFORK) == 0);
+    REQUIRE(change != 3 ||
+            mmap(part, page, PROT_READ | PROT_WRITE, MAP_SHARED | MAP_FIXED, file, 0) == part);
+    errno = EDOM;
+    free(block);
+    REQUIRE(errno == EDOM);
+    require_plain_successors(size);
+}
+
+SCENARIO(changes_end_with_a_block_that_glibc_would_unmap)
+{
+    const int file = open("data", O_RDWR | O_CREAT, 0600);
+    REQUIRE(ftruncate(file, MIB) == 0);
+    for (size_t size = 128 * KIB; size < MIB; size += 280 * KIB) {
+        for (int change = 0; change < 4; change++) {
+            const pid_t child = fork();
+            if (child == 0) {
+                change_and_free(size, change, file);
+                _exit(0);
+            }
+            REQUIRE(succeeds(child));
+        }
+    }
+    require_untouched(file);
+}
+
+static bool is_writable(char *start)
+{
+    const int zeros = open("/dev/zero", O_RDONLY);
+    const bool was_written = read(zeros, start, 1) == 1;
+    close(zeros);
+    return was_written;
+}
+
+SCENARIO(realloc_unprotects_what_it_gives_up)
+{
+    const size_t page = (size_t)getpagesize(), size = 512 * KIB;
+    char *const block = valloc(size), *const neighbour = valloc(size);
+    pattern_fill(block, size, 5);
+    REQUIRE(mprotect(neighbour, page, PROT_NONE) == 0 && mprotect(block, size, PROT_READ) == 0);
+    char *const shrunk = realloc(block, size / 2);
+    REQUIRE(!is_writable(shrunk));
+    pattern_fill(malloc(size / 2), size / 2, 6);
+    char *const grown = realloc(shrunk, size + size / 2);
+    REQUIRE(pattern_holds(grown, size / 2, 5));
+    require_plain_successors(size / 4);
+    REQUIRE(!is_writable(neighbour));
+}
+
+/* As a JIT makes them. The raw call, which the shim cannot see, shows if the free undoes anything.
+ */
+SCENARIO(changes_outside_the_heap_cost_a_free_nothing)
+{
+    char *const block = touched(256 * KIB);
+    for (int i = 0; i < 64; i++)
+        REQUIRE(mprotect(map_touched(64 * KIB), 64 * KIB, PROT_READ) == 0);
+    char *const page = (char *)round_up((uintptr_t)block, (size_t)getpagesize());
+    REQUIRE(syscall(SYS_mprotect, page, 1, PROT_READ) == 0);
+    free(block);
+    REQUIRE(!is_writable(page));
+    _exit(0);
+}
+
+static pthread_key_t last_key;
+
+static void free_in_the_last_round(void *block)
+{
+    static _Thread_local int rounds;
+    if (++rounds < PTHREAD_DESTRUCTOR_ITERATIONS)
+        REQUIRE(pthread_setspecific(last_key, block) == 0);
+    else
+        free(block);
+}
+
+static void *leave_to_destructor(void *block)
+{
+    REQUIRE(pthread_setspecific(last_key, block) == 0);
+    return NULL;
+}
+
+/* glibc itself frees this late. If jemalloc took the thread on then, it would never let go. */
+SCENARIO(thread_frees_only_after_jemallocs_destructor)
+{
+    const size_t page = (size_t)getpagesize();
+    REQUIRE(mprotect(valloc(page), page, PROT_NONE) == 0);
+    REQUIRE(pthread_key_create(&last_key, free_in_the_last_round) == 0);
+    pthread_attr_t attributes;
+    REQUIRE(pthread_attr_init(&attributes) == 0);
+    for (int round = 0; round < 32; round++) {
+        char *const stack = map_touched(MIB);
+        pthread_t thread;
+        REQUIRE(pthread_attr_setstack(&attributes, stack, MIB) == 0);
+        REQUIRE(pthread_create(&thread, &attributes, leave_to_destructor, valloc(page)) == 0);
+        REQUIRE(pthread_join(thread, NULL) == 0 && mprotect(stack, MIB, PROT_NONE) == 0);
+    }
+    REQUIRE(mallinfo2().arena > 0);
+}
