@@ -9,7 +9,9 @@
 #include "os/residency.h"
 
 /* The distance between samples is no power of two, as a program's own stride may be. */
-#define STRIDE (508 * KIB)
+#define MOST_STRIDE (508 * KIB)
+#define LEAST_STRIDE (124 * KIB)
+#define LEAST_SAMPLES 8
 #ifndef MADV_POPULATE_WRITE
 #define MADV_POPULATE_WRITE 23
 #endif
@@ -39,7 +41,9 @@ static long faults_of_thread(void)
 size_t filled_prefix(char *start, size_t size)
 {
     const size_t resident = resident_prefix(start, size), page = (size_t)getpagesize();
-    const size_t stride = STRIDE / page * page;
+    const size_t stride =
+        clamp_u64(saturating_sub(resident / LEAST_SAMPLES, page), LEAST_STRIDE, MOST_STRIDE) /
+        page * page;
     long faults = resident > stride ? faults_of_thread() : 0;
     size_t hole = 0;
     for (size_t offset = stride; offset < resident; offset += stride) {

@@ -58,6 +58,9 @@ class Peak(ShimTest):
             with self.subTest(how):
                 self.scenario(f"block_is_{how}")
 
+    def test_nor_do_short_ones_that_have_a_few(self):
+        self.scenario("short_blocks_are_read_and_written_only_at_their_ends")
+
     def test_finding_that_out_does_not_touch_it(self):
         self.scenario("block_is_protected_behind_the_shims_back_and_freed")
 

@@ -183,6 +183,25 @@ SCENARIO(block_is_only_read)
     free_beside_a_filled_one(only_read);
 }
 
+/* Each is between blocks that stay, so they are judged one by one. */
+SCENARIO(short_blocks_are_read_and_written_only_at_their_ends)
+{
+    if (madvise(NULL, 0, MADV_POPULATE_WRITE) != 0)
+        skip("this kernel has no MADV_POPULATE_WRITE");
+    static char *hollow[LIVE / MIB];
+    enlarge_heap();
+    for (size_t i = 0; i < COUNT_OF(hollow); i++) {
+        REQUIRE(malloc(MIB) && (hollow[i] = calloc(1, MIB)));
+        for (size_t at = 0; at < MIB; at += 4 * KIB)
+            REQUIRE(((volatile char *)hollow[i])[at] == 0);
+        memset(hollow[i], 1, 16 * KIB);
+        memset(hollow[i] + MIB - 16 * KIB, 1, 16 * KIB);
+    }
+    for (size_t i = 0; i < COUNT_OF(hollow); i++)
+        free(hollow[i]);
+    REQUIRE(mallinfo2().keepcost < LIVE / 4);
+}
+
 /* The second block is known to have pages, since they are the first one's. */
 SCENARIO(block_is_emptied_by_the_program)
 {
