@@ -6,6 +6,7 @@
 #include "cache/index/chain.h"
 #include "cache/stripes/lookup.h"
 #include "reclaim/callbacks.h"
+#include "reclaim/objects.h"
 #include "reclaim/reclaim.h"
 #include "reclaim/thread.h"
 
@@ -382,6 +383,15 @@ static int fail(purgeable_cache *cache, const struct item *item, struct conditio
     return -1;
 }
 
+/* Fails for an item that has been admitted. */
+static int withdraw(purgeable_cache *cache, const struct item *item, struct condition condition,
+                    int error)
+{
+    if (item_heap_bytes(item) > 0)
+        objects_note_removed(item_heap_bytes(item));
+    return fail(cache, item, condition, error);
+}
+
 int put_item(purgeable_cache *cache, const struct item *item, struct condition condition)
 {
     threads_ensure();
@@ -390,20 +400,20 @@ int put_item(purgeable_cache *cache, const struct item *item, struct condition c
         return fail(cache, item, condition, error);
     /* An object is in memory already, and a region has been announced. */
     struct writer writer = {.stripes = &cache->stripes, .has_announced = item->is_object};
-    if (item->is_object && !object_is_region(item_object(item)))
-        reclaim_admit_object(item_footprint(item) + item_value_size(item));
+    if (item_heap_bytes(item) > 0)
+        reclaim_admit_object(item_heap_bytes(item));
     struct insertion insertion = {
         .item = item, .condition = condition, .hash = cache_hash(cache, item->key, item->key_size)};
     if (segment_kind_for(item) == SEGMENT_SINGLE &&
         !(insertion.written = put_write_single(&writer, item, item->is_object)).entry)
-        return fail(cache, item, condition, writer.shortage);
+        return withdraw(cache, item, condition, writer.shortage);
 
     for (unsigned attempt = 0; (error = try_put(cache, &writer, &insertion)); attempt++) {
         if (error == ENOMEM && put_relieve(&writer, item, attempt, insertion.written.entry))
             continue;
         if (insertion.written.entry)
             directory_destroy_segment(&cache->directory, insertion.written.segment);
-        (void)fail(cache, item, condition, error);
+        (void)withdraw(cache, item, condition, error);
         break;
     }
     if (!error && insertion.pin) {

@@ -10,13 +10,15 @@
 #define TRIAL_PATIENCE (250 * MILLISECOND)
 /* Large ones that were not found may have been held, or not yet stored. */
 #define LARGE_REST (250 * MILLISECOND)
+/* If RSS has not risen in so long, a trial that is in doubt is made once more. */
+#define DOUBT_PAUSE (250 * MILLISECOND)
 /* Choosing objects takes a walk of all, so they make room in batches of this share of RSS. */
 #define BATCH_SHARE 32
 
 static atomic_bool any_added;
-static _Atomic uint64_t added;       /* Small ones since the verdict, less those evicted. */
-static _Atomic uint64_t large_added; /* Since the rest began, less those evicted. */
-static _Atomic uint64_t large_ever_added;
+static _Atomic int64_t added;            /* Small ones since the verdict, less those that went. */
+static _Atomic int64_t large_added;      /* Since the rest began, less those that went. */
+static _Atomic int64_t large_ever_added; /* Less those that were removed. */
 static _Atomic uint64_t pending;
 
 static bool futile, futile_if_large, large_failed_last;
@@ -24,12 +26,20 @@ static uint64_t large_rest_until;
 static uint64_t proven; /* The size of the last eviction, if it helped. */
 static uint64_t futile_at_rss;
 
+/* Eviction waits until the time has come, or RSS has risen. All 0 if there is no doubt. */
+struct doubt {
+    uint64_t until, until_rss;
+};
+
+static struct doubt small_doubt, large_doubt;
+
 /* The evictions that await a verdict, and how things stood at the first of them. */
 static struct {
     uint64_t bytes;
     uint64_t large_bytes; /* Those that went while small objects were spared. */
     struct resident rss;
-    uint64_t faults, large_ever_added;
+    uint64_t faults;
+    int64_t large_ever_added;
     uint64_t filled_at;
 } trial;
 
@@ -44,14 +54,29 @@ static void read_together(struct resident *rss, uint64_t *faults)
     }
 }
 
+static uint64_t surplus(int64_t balance)
+{
+    return balance > 0 ? (uint64_t)balance : 0;
+}
+
+/* Small ones leave no hole that a large one could use. */
+static void book(uint64_t size, int64_t change)
+{
+    atomic_fetch_add(size < LARGE_OBJECT ? &added : &large_added, change);
+    if (size >= LARGE_OBJECT)
+        atomic_fetch_add(&large_ever_added, change);
+}
+
 void objects_note_added(uint64_t bytes)
 {
     if (!atomic_load(&any_added))
         atomic_store(&any_added, true);
-    /* Small ones leave no hole that a large one could use. */
-    atomic_fetch_add(bytes < LARGE_OBJECT ? &added : &large_added, bytes);
-    if (bytes >= LARGE_OBJECT)
-        atomic_fetch_add(&large_ever_added, bytes);
+    book(bytes, (int64_t)bytes);
+}
+
+void objects_note_removed(uint64_t bytes)
+{
+    book(bytes, -(int64_t)bytes);
 }
 
 void objects_add_pending(uint64_t bytes)
@@ -87,9 +112,9 @@ void objects_note_evicted(uint64_t bytes, enum aim aim)
         trial.filled_at = clock_now();
     trial.bytes += bytes;
     const bool are_large = aim == AIM_MEMORY_BUT_SMALL_OBJECTS;
-    _Atomic uint64_t *const owed = are_large ? &large_added : &added;
+    _Atomic int64_t *const owed = are_large ? &large_added : &added;
     trial.large_bytes += are_large ? bytes : 0;
-    atomic_fetch_sub(owed, min_u64(bytes, atomic_load(owed)));
+    atomic_fetch_sub(owed, (int64_t)min_u64(bytes, surplus(atomic_load(owed))));
 }
 
 bool objects_await_verdict(void)
@@ -128,30 +153,60 @@ static void judge_large(bool helped)
         rest_large();
 }
 
+static void give_verdict(bool of_large, bool helped, uint64_t bytes)
+{
+    if (!helped && !futile && small_doubt.until == 0)
+        atomic_store(&added, 0);
+    if (of_large)
+        judge_large(helped);
+    else
+        futile = !helped;
+    proven = helped ? bytes : 0;
+    *(of_large ? &large_doubt : &small_doubt) = (struct doubt){0};
+}
+
+static void raise_doubt(bool of_large, uint64_t rss)
+{
+    struct doubt *const doubt = of_large ? &large_doubt : &small_doubt;
+    const bool is_first = doubt->until == 0;
+    if (is_first && !(of_large ? futile_if_large : futile))
+        atomic_store(of_large ? &large_added : &added, 0);
+    *doubt = (struct doubt){.until = is_first ? clock_now() + DOUBT_PAUSE : NEVER,
+                            .until_rss = rss + min_u64(trial.bytes, LEAST_TRIAL) / 3};
+    proven = 0;
+}
+
+/* The growth need not account for all the faults, so the next trial is no larger. */
+static void settle_doubt(bool of_large, uint64_t rss)
+{
+    const struct doubt doubt = of_large ? large_doubt : small_doubt;
+    if (doubt.until > 0 && rss >= doubt.until_rss)
+        give_verdict(of_large, true, 0);
+}
+
 /*
- * The process may have grown meanwhile, which its page faults show. But one fault may bring a huge
- * page, or several of a file. If RSS has risen by more than they explain, there is no telling.
+ * The process may have grown meanwhile. One fault may bring a huge page, or several of a file, so
+ * if RSS has risen by more than the faults explain, there is no telling.
  */
 void objects_judge(uint64_t purged)
 {
     struct resident rss;
     uint64_t faults;
     read_together(&rss, &faults);
-    const uint64_t grown = max_u64(saturating_sub(rss.file, trial.rss.file),
-                                   saturating_sub(faults, trial.faults) * page_size());
     /* New large ones may have taken the place of the old, with no fault. */
     const uint64_t replaced =
-        trial_is_of_large() ? atomic_load(&large_ever_added) - trial.large_ever_added : 0;
-    const uint64_t expected = trial.rss.total + max_u64(grown, replaced);
-    const bool helped = max_u64(purged, saturating_sub(expected, rss.total)) >= trial.bytes / 3;
-    if (trial.bytes >= LEAST_JUDGED && (helped || rss.total < expected + LEAST_JUDGED)) {
-        if (!helped && !futile)
-            atomic_store(&added, 0);
-        if (trial_is_of_large())
-            judge_large(helped);
-        else
-            futile = !helped;
-        proven = helped ? trial.bytes : 0;
+        trial_is_of_large() ? surplus(atomic_load(&large_ever_added) - trial.large_ever_added) : 0;
+    const uint64_t least =
+        trial.rss.total + max_u64(saturating_sub(rss.file, trial.rss.file), replaced);
+    const uint64_t most =
+        max_u64(least, trial.rss.total + saturating_sub(faults, trial.faults) * page_size());
+    if (trial.bytes >= LEAST_JUDGED) {
+        if (max_u64(purged, saturating_sub(least, rss.total)) >= trial.bytes / 3)
+            give_verdict(trial_is_of_large(), true, trial.bytes);
+        else if (saturating_sub(most, rss.total) >= trial.bytes / 3)
+            raise_doubt(trial_is_of_large(), rss.total);
+        else if (rss.total < most + LEAST_JUDGED)
+            give_verdict(trial_is_of_large(), false, trial.bytes);
     }
     futile_at_rss = rss.total;
     trial.bytes = trial.large_bytes = 0;
@@ -159,31 +214,45 @@ void objects_judge(uint64_t purged)
 
 void objects_note_relief(void)
 {
-    if (trial.bytes == 0)
-        futile = futile_if_large = large_failed_last = false;
+    if (trial.bytes > 0)
+        return;
+    futile = futile_if_large = large_failed_last = false;
+    small_doubt = large_doubt = (struct doubt){0};
+}
+
+static bool small_are_spared(void)
+{
+    return futile || clock_now() < small_doubt.until;
+}
+
+static bool large_are_spared(void)
+{
+    return futile_if_large || clock_now() < large_doubt.until;
 }
 
 uint64_t objects_ration(uint64_t wanted, uint64_t rss, uint64_t incoming)
 {
-    if (futile && futile_if_large)
-        wanted = min_u64(wanted, atomic_load(&large_added));
+    if (small_are_spared() && large_are_spared())
+        wanted = min_u64(wanted, surplus(atomic_load(&large_added)));
     return atomic_load(&any_added) ? min_u64(wanted, saturating_add(largest_trial(rss), incoming))
                                    : wanted;
 }
 
 bool objects_are_on_trial(void)
 {
-    return (!futile || trial_is_of_large()) && trial_is_full() &&
+    return (!small_are_spared() || trial_is_of_large()) && trial_is_full() &&
            clock_now() - trial.filled_at < TRIAL_PATIENCE;
 }
 
-enum aim objects_aim(void)
+enum aim objects_aim(uint64_t rss)
 {
-    if (!futile)
+    settle_doubt(false, rss);
+    settle_doubt(true, rss);
+    if (!small_are_spared())
         return AIM_MEMORY;
-    const bool tries_large =
-        is_a_batch(atomic_load(&large_added), futile_at_rss) ||
-        (atomic_load(&large_ever_added) > 0 && !futile_if_large && clock_now() >= large_rest_until);
+    const bool tries_large = is_a_batch(surplus(atomic_load(&large_added)), futile_at_rss) ||
+                             (atomic_load(&large_ever_added) > 0 && !large_are_spared() &&
+                              clock_now() >= large_rest_until);
     return tries_large ? AIM_MEMORY_BUT_SMALL_OBJECTS : AIM_MEMORY_BUT_OBJECTS;
 }
 
@@ -196,7 +265,7 @@ void objects_note_exhausted(enum aim aim)
 /* The holes that objects leave at least take in the heap's growth, which a short pool needs. */
 uint64_t objects_allowed(uint64_t rss, bool pool_is_short)
 {
-    uint64_t allowed = atomic_load(&added);
+    uint64_t allowed = surplus(atomic_load(&added));
     if (pool_is_short)
         allowed = max_u64(allowed, saturating_sub(saturating_sub(rss, futile_at_rss), trial.bytes));
     return is_a_batch(allowed, rss) ? allowed : 0;

@@ -8,6 +8,10 @@
  * is back under the threshold. Large ones may have pages to themselves, so they first get trials of
  * their own.
  *
+ * Growth can hide that a trial has helped. Page faults show growth, but they also come from memory
+ * that is mapped and unmapped, or written after a fork. So a trial that only they speak for is in
+ * doubt: eviction stops, and goes on if RSS then rises.
+ *
  * All is under the reclaim lock, unless it says otherwise.
  */
 #ifndef RECLAIM_OBJECTS_H
@@ -27,8 +31,9 @@ static inline bool objects_are_spared(enum aim aim, uint64_t size)
            (aim == AIM_MEMORY_BUT_SMALL_OBJECTS && size < LARGE_OBJECT);
 }
 
-/* Any thread may call. */
+/* An object comes, or goes for any reason but pressure. Any thread may call, under any lock. */
 void objects_note_added(uint64_t bytes);
+void objects_note_removed(uint64_t bytes);
 
 /*
  * The bytes of evicted objects whose callbacks are still to run. Any thread may add, under any
@@ -57,8 +62,8 @@ uint64_t objects_ration(uint64_t wanted, uint64_t rss, uint64_t incoming);
 /* Whether so many await a verdict that no more may go for now. */
 bool objects_are_on_trial(void);
 
-/* What the verdicts leave to be taken. */
-enum aim objects_aim(void);
+/* What the verdicts leave to be taken, now that RSS is so much. */
+enum aim objects_aim(uint64_t rss);
 
 /* Says that a release with that aim has found too little. */
 void objects_note_exhausted(enum aim aim);

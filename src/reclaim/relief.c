@@ -52,7 +52,7 @@ struct resident relief_less_deferred(struct resident rss)
 static size_t release_round(uint64_t wanted, uint64_t rss, uint64_t incoming, bool by_system,
                             bool *exhausted)
 {
-    const enum aim aim = objects_aim();
+    const enum aim aim = objects_aim(rss);
     if (aim != AIM_MEMORY_BUT_OBJECTS)
         wanted = objects_ration(wanted, rss, incoming);
     size_t released = release_least_valuable(wanted, aim);

@@ -90,6 +90,14 @@ static inline size_t item_footprint(const struct item *item)
            item->value_size + 7 + 3;
 }
 
+/* What an object in the program's heap takes, with its entry. 0 for any other item. */
+static inline size_t item_heap_bytes(const struct item *item)
+{
+    return item->is_object && !object_is_region(item_object(item))
+               ? item_footprint(item) + item_value_size(item)
+               : 0;
+}
+
 static inline bool item_has_key(const struct item *item, const void *key, size_t key_size)
 {
     return item->key_size == key_size && (key_size == 0 || memcmp(item->key, key, key_size) == 0);

@@ -5,6 +5,7 @@
 #include "base/counters.h"
 #include "cache/stripes/lookup.h"
 #include "heap/meta.h"
+#include "reclaim/objects.h"
 #include "reclaim/reclaim.h"
 #include "reclaim/stamp.h"
 
@@ -189,6 +190,8 @@ void writer_depart(struct writer *writer, struct stripe *stripe, struct location
         if (item->is_object && has_notice != reason_is_counted_on(reason))
             (has_notice ? notices_withdraw : notices_promise)(&stripe->storage,
                                                               item_value_size(item));
+        if (reason != PURGEABLE_EVICTED_PRESSURE && item_heap_bytes(item) > 0)
+            objects_note_removed(item_heap_bytes(item));
         writer->notices++;
     }
 }

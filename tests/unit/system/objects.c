@@ -2,6 +2,7 @@
 #include <stdlib.h>
 #include <string.h>
 #include <sys/mman.h>
+#include <sys/wait.h>
 #include <unistd.h>
 
 #include "reclaim/gauge.h"
@@ -81,6 +82,55 @@ Test(objects, eviction_stops_when_it_frees_no_page)
     cr_assert_gt(purgeable_cache_count(cache), left / 2);
 }
 
+/* Returns how many are left once their eviction has been found futile. */
+static size_t press_in_vain(void)
+{
+    const size_t count = purgeable_cache_count(cache);
+    configure("rss_threshold", "32M");
+    cr_assert(EVENTUALLY(purgeable_cache_count(cache) < count));
+    sleep_for(2 * SECOND);
+    return purgeable_cache_count(cache);
+}
+
+static void free_with_a_fault(void *object)
+{
+    (void)munmap(map_touched(1), 1);
+    free(object);
+}
+
+Test(objects, faults_that_add_nothing_to_rss_do_not_keep_eviction_going)
+{
+    type = purgeable_object_type_create(free_with_a_fault);
+    put_among_others(0, 2 * OBJECTS);
+    cr_assert_gt(press_in_vain(), OBJECTS / 2);
+}
+
+/* Every page is then write-protected, and glibc's free writes to it. */
+Test(objects, nor_do_those_that_a_fork_leaves_behind)
+{
+    put_among_others(0, 2 * OBJECTS);
+    const pid_t child = fork();
+    if (child == 0)
+        _exit(0);
+    cr_assert_eq(waitpid(child, NULL, 0), child);
+    cr_assert_gt(press_in_vain(), OBJECTS / 2);
+}
+
+Test(objects, none_go_for_new_ones_that_only_replace_others)
+{
+    put_among_others(0, 2 * OBJECTS);
+    const size_t left = press_in_vain();
+    purgeable_cache *const first = cache;
+    for (uint64_t round = 0; round < 2 * OBJECTS; round++)
+        put_object(2 * OBJECTS + round % 10, SIZE);
+    cache = purgeable_cache_create("limited");
+    purgeable_cache_set_count_limit(cache, 10);
+    for (uint64_t key = 0; key < 2 * OBJECTS; key++)
+        put_object(key, SIZE);
+    sleep_for(SECOND / 2);
+    cr_assert_geq(purgeable_cache_count(first), left);
+}
+
 Test(objects, large_ones_still_go_when_small_ones_free_no_page)
 {
     put_among_others(0, OBJECTS);
@@ -126,6 +176,39 @@ Test(objects, a_stream_of_large_ones_is_held_when_small_ones_free_no_page)
     cr_assert_lt(peak_rss_bytes(), before + 48 * MIB);
 }
 
+/* A trial in which 8 MiB leave RSS, while as much comes in a page at a fault. */
+static void try_beside_growth(void)
+{
+    void *const evicted = map_touched(8 * MIB);
+    objects_note_evicted(8 * MIB, AIM_MEMORY);
+    cr_assert_eq(munmap(evicted, 8 * MIB), 0);
+    void *const grown =
+        mmap(NULL, 8 * MIB, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
+    (void)madvise(grown, 8 * MIB, MADV_NOHUGEPAGE);
+    memset(grown, 1, 8 * MIB);
+    objects_judge(0);
+}
+
+Test(objects, eviction_that_only_keeps_pace_goes_on_while_rss_grows_without_it)
+{
+    configure("background", "off");
+    for (int trial = 0; trial < 4; trial++) {
+        try_beside_growth();
+        cr_assert_neq(objects_aim(gauge_rss().total), AIM_MEMORY);
+        cr_assert_eq(objects_aim(gauge_rss().total + 4 * MIB), AIM_MEMORY);
+    }
+}
+
+Test(objects, it_is_tried_once_more_if_rss_stays_level)
+{
+    configure("background", "off");
+    try_beside_growth();
+    cr_assert(EVENTUALLY(objects_aim(0) == AIM_MEMORY));
+    try_beside_growth();
+    sleep_for(SECOND);
+    cr_assert_neq(objects_aim(0), AIM_MEMORY);
+}
+
 /* A trial in which 8 MiB leave RSS, while as much of a file comes in, many pages at a fault. */
 Test(objects, growth_that_takes_few_faults_is_not_held_against_them)
 {
@@ -144,7 +227,7 @@ Test(objects, growth_that_takes_few_faults_is_not_held_against_them)
     for (size_t done = 0; done < size; done += 4 * KIB)
         REQUIRE(mapped[done] == 0);
     objects_judge(0);
-    cr_assert_eq(objects_aim(), AIM_MEMORY);
+    cr_assert_eq(objects_aim(gauge_rss().total), AIM_MEMORY);
 }
 
 Test(objects, nor_is_growth_that_the_faults_do_not_explain)
@@ -163,5 +246,5 @@ Test(objects, nor_is_growth_that_the_faults_do_not_explain)
     if ((gauge_faults() - faults) * (uint64_t)getpagesize() > 12 * MIB)
         cr_skip_test("the kernel gives no huge pages");
     objects_judge(0);
-    cr_assert_eq(objects_aim(), AIM_MEMORY);
+    cr_assert_eq(objects_aim(gauge_rss().total), AIM_MEMORY);
 }
