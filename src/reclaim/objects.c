@@ -14,6 +14,8 @@
 #define DOUBT_PAUSE (250 * MILLISECOND)
 /* Choosing objects takes a walk of all, so they make room in batches of this share of RSS. */
 #define BATCH_SHARE 32
+/* New objects may not fit the holes that removed ones leave, so those count for no more. */
+#define MOST_CREDIT ((int64_t)(8 * MIB))
 
 static atomic_bool any_added;
 static _Atomic int64_t added;            /* Small ones since the verdict, less those that went. */
@@ -62,7 +64,10 @@ static uint64_t surplus(int64_t balance)
 /* Small ones leave no hole that a large one could use. */
 static void book(uint64_t size, int64_t change)
 {
-    atomic_fetch_add(size < LARGE_OBJECT ? &added : &large_added, change);
+    _Atomic int64_t *const balance = size < LARGE_OBJECT ? &added : &large_added;
+    int64_t now = atomic_fetch_add(balance, change) + change;
+    while (now < -MOST_CREDIT && !atomic_compare_exchange_weak(balance, &now, -MOST_CREDIT)) {
+    }
     if (size >= LARGE_OBJECT)
         atomic_fetch_add(&large_ever_added, change);
 }

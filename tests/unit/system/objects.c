@@ -131,6 +131,19 @@ Test(objects, none_go_for_new_ones_that_only_replace_others)
     cr_assert_geq(purgeable_cache_count(first), left);
 }
 
+/* The holes that the old ones leave are too small for the new. */
+Test(objects, a_clear_gives_new_ones_no_room_to_pass_the_threshold)
+{
+    put_among_others(0, 3 * OBJECTS);
+    (void)press_in_vain();
+    purgeable_cache_clear(cache);
+    sleep_for(SECOND / 4);
+    const uint64_t before = rss_bytes();
+    for (uint64_t key = 0; key < OBJECTS / 2; key++)
+        put_object(key, 10000);
+    cr_assert(EVENTUALLY(rss_bytes() < before + 32 * MIB));
+}
+
 Test(objects, large_ones_still_go_when_small_ones_free_no_page)
 {
     put_among_others(0, OBJECTS);
