@@ -7,7 +7,14 @@
 
 #include <stdbool.h>
 #include <stddef.h>
+#include <sys/mman.h>
 #include <sys/types.h>
+
+/* Linux 6.13 */
+#ifndef MADV_GUARD_INSTALL
+#define MADV_GUARD_INSTALL 102
+#define MADV_GUARD_REMOVE 103
+#endif
 
 /* jemalloc's calls reach these two too. The first sets errno if it fails. The second does not,
  * since free must keep errno and madvise fails on pages under mlock. */

@@ -280,10 +280,19 @@ static struct large_block extend(char *start, size_t old_size, size_t size, size
     return (struct large_block){0};
 }
 
+void large_make_readable(char *start, size_t size)
+{
+    if (!pool_is_altered(start, size) || purgeable_shim_terms().calls == CALLS_JEMALLOCS)
+        return;
+    kernel_unprotect(start, size);
+    (void)kernel_madvise(start, size, MADV_GUARD_REMOVE);
+}
+
 /* Both blocks are aligned to a page, and `size` is whole pages. */
 static void transfer(char *from, char *to, size_t size)
 {
     const bool may_move = purgeable_shim_terms().calls != CALLS_JEMALLOCS;
+    large_make_readable(from, size);
     for (size_t done = 0; done < size;) {
         done += may_move ? pool_move(from + done, to + done, size - done) : 0;
         const size_t step = min_u64(size - done, COPY_STEP);

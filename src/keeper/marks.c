@@ -1,12 +1,18 @@
 #include "keeper/marks.h"
 
 #include <stdatomic.h>
+#include <string.h>
 #include <sys/mman.h>
 
+#include "keeper/backend.h"
 #include "keeper/kernel.h"
 
 /* Each of an arena's mappings is larger than the last. With more, any address may be the heap's. */
 #define MOST_MAPPINGS 4096
+
+/* jemalloc's options. A signal handler could not ask its controls for them. */
+HIDDEN __attribute__((weak)) extern bool je_opt_junk_free;
+HIDDEN __attribute__((weak)) extern const char *je_opt_dss;
 
 static struct mapping {
     _Atomic uintptr_t start, end;
@@ -34,10 +40,20 @@ void marks_remove_heap(const void *start, size_t size)
     }
 }
 
+bool marks_cover_the_pool(void)
+{
+    return &je_opt_junk_free && je_opt_junk_free;
+}
+
+static bool heap_is_from_sbrk(void)
+{
+    return &je_opt_dss && strcmp(je_opt_dss, "primary") == 0;
+}
+
 static bool may_be_in_heap(uintptr_t first, uintptr_t end)
 {
     const size_t count = atomic_load(&mapping_count);
-    if (count > MOST_MAPPINGS)
+    if (count > MOST_MAPPINGS || marks_cover_the_pool() || heap_is_from_sbrk())
         return true;
     for (const struct mapping *mapping = mappings; mapping < mappings + count; mapping++) {
         if (max_u64(first, atomic_load(&mapping->start)) < min_u64(end, atomic_load(&mapping->end)))
@@ -64,6 +80,8 @@ void marks_lift(void *start, size_t size)
     const unsigned noted = atomic_load(&marks);
     if (noted & MARK_PROTECTED)
         kernel_unprotect(start, size);
+    if (noted & MARK_GUARDED)
+        (void)kernel_madvise(start, size, MADV_GUARD_REMOVE);
     if (noted & MARK_DONTFORK)
         (void)kernel_madvise(start, size, MADV_DOFORK);
     if (noted & MARK_WIPEONFORK)

@@ -20,7 +20,8 @@ enum mark {
     MARK_PROTECTED = 1,
     MARK_DONTFORK = 2,
     MARK_WIPEONFORK = 4,
-    MARK_REPLACED = 8 /* Only a new mapping undoes it. */
+    MARK_GUARDED = 8,
+    MARK_REPLACED = 16 /* Only a new mapping undoes it. */
 };
 
 /* Says that jemalloc has mapped a range for its arenas, or unmapped one. */
@@ -31,6 +32,9 @@ void marks_remove_heap(const void *start, size_t size);
 bool marks_note(const void *start, size_t size, enum mark mark);
 
 bool marks_exist(void);
+
+/* Whether jemalloc fills a block as it is freed, which is before the pool can undo anything. */
+bool marks_cover_the_pool(void);
 
 /* Undoes all but a replacement in whole pages, and keeps their content. */
 void marks_lift(void *start, size_t size);

@@ -283,6 +283,17 @@ bool pool_has_block(const void *address)
     return found && (uintptr_t)address % (size_t)getpagesize() == 0;
 }
 
+bool pool_is_altered(const char *start, size_t size)
+{
+    bool altered = false;
+    enter();
+    for (size_t i = pieces_find(start);
+         i < piece_count && (uintptr_t)pieces[i].start < (uintptr_t)start + size; i++)
+        altered |= pieces[i].altered;
+    pthread_mutex_unlock(&lock);
+    return altered;
+}
+
 void pool_disown(char *start, size_t size)
 {
     enter();

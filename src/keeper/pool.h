@@ -64,6 +64,9 @@ size_t pool_move(char *from, char *to, size_t size);
 /* Whether a live block of the pool's is at the address. */
 bool pool_has_block(const void *address);
 
+/* Whether the program has changed the mapping of some part of a live block's range. */
+bool pool_is_altered(const char *start, size_t size);
+
 /* Says that a block has lost its pages, so that it is unmapped when it is given back. */
 void pool_disown(char *start, size_t size);
 

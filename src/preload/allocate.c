@@ -53,7 +53,8 @@ static bool is_purgeable(const void *ptr)
 static size_t marked_size(const void *ptr)
 {
     const size_t size = may_be_special(ptr) && marks_exist() ? sallocx(ptr, 0) : 0;
-    return size < LEAST_MARKED || (size >= LARGE_BYTES && pool_has_block(ptr)) ? 0 : size;
+    const bool pool_undoes = size >= LARGE_BYTES && !marks_cover_the_pool() && pool_has_block(ptr);
+    return size < LEAST_MARKED || pool_undoes ? 0 : size;
 }
 
 /* Kept pages go first, since their addresses may be what is lacking, and then the library's. */
@@ -132,6 +133,7 @@ static void *shrink_to_small(void *ptr, size_t size)
     void *const smaller = allocate(size);
     if (!smaller)
         return finish(ptr, saved);
+    large_make_readable(ptr, size);
     memcpy(smaller, ptr, size);
     jemalloc_free(ptr);
     return smaller;
@@ -158,14 +160,33 @@ static void *refit(void *ptr, size_t size, size_t old_size)
     return finish(ptr, saved);
 }
 
-/* A block that grows may move. One that shrinks stays, and keeps its marks, unless it gets small.
- */
-static void lift_marks_before_realloc(char *ptr, size_t size)
+/* jemalloc would free the old block with its marks, and a realloc that fails must leave them. */
+static void *move_marked(void *ptr, size_t size, size_t old_size)
 {
-    const size_t marked = marked_size(ptr);
-    const size_t staying = size <= marked && size >= LEAST_MARKED ? nallocx(size, 0) : 0;
-    if (staying < marked)
-        marks_lift(ptr + staying, marked - staying);
+    const int saved = errno;
+    void *const moved = allocate(size);
+    if (!moved)
+        return size < old_size ? finish(ptr, saved) : NULL;
+    marks_lift(ptr, old_size);
+    memcpy(moved, ptr, min_u64(size, old_size));
+    marks_erase(ptr, old_size);
+    if (meter_wants_free())
+        meter_report_free(ptr);
+    jemalloc_free(ptr);
+    return moved;
+}
+
+/* The part that stays keeps its marks. */
+static void *shrink_marked(char *ptr, size_t size, size_t old_size)
+{
+    const size_t staying = nallocx(size, 0);
+    if (staying < old_size)
+        marks_erase(ptr + staying, old_size - staying);
+    if (old_size >= LARGE_BYTES)
+        return refit(ptr, size, old_size);
+    const int saved = errno;
+    (void)xallocx(ptr, size, 0, 0);
+    return finish(ptr, saved);
 }
 
 void *reallocate(void *ptr, size_t size)
@@ -174,7 +195,10 @@ void *reallocate(void *ptr, size_t size)
     if ((uintptr_t)ptr % SMALLEST_PAGE == 0) {
         if (is_purgeable(ptr))
             return purgeable_realloc(ptr, size);
-        lift_marks_before_realloc(ptr, size);
+        const size_t marked = marked_size(ptr);
+        if (marked > 0)
+            return size >= LEAST_MARKED && size <= marked ? shrink_marked(ptr, size, marked)
+                                                          : move_marked(ptr, size, marked);
         const size_t old_size = sallocx(ptr, 0);
         if (old_size >= LARGE_BYTES && size <= old_size && size >= LARGE_BYTES / 2)
             return refit(ptr, size, old_size);

@@ -40,6 +40,8 @@ EXPORT void *mmap(void *address, size_t size, int protection, int flags, int des
     if (flags & MAP_FIXED) {
         pool_note_altered(address, size, ALTERED_OTHERWISE);
         note_mark(address, size, MARK_REPLACED);
+        if (!(protection & PROT_READ))
+            note_mark(address, size, MARK_PROTECTED);
     }
     /* The library's small mappings are for its records, and mostly left untouched. */
     if ((flags & MAP_ANONYMOUS) && (protection & PROT_WRITE) &&
@@ -69,6 +71,8 @@ EXPORT int madvise(void *start, size_t size, int advice)
                           advice == MADV_HUGEPAGE ? ALTERED_TO_HUGE : ALTERED_OTHERWISE);
     if (advice == MADV_DONTFORK || advice == MADV_WIPEONFORK)
         note_mark(start, size, advice == MADV_DONTFORK ? MARK_DONTFORK : MARK_WIPEONFORK);
+    else if (advice == MADV_GUARD_INSTALL)
+        note_mark(start, size, MARK_GUARDED);
     return FORWARD(madvise, NEXT_MADVISE, start, size, advice);
 }
 

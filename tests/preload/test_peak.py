@@ -127,6 +127,22 @@ class LargeBlocks(ShimTest):
         self.scenario("changes_end_with_a_block_that_glibc_would_unmap")
         self.scenario("realloc_unprotects_what_it_gives_up")
 
+    def test_they_end_with_it_if_jemalloc_fills_freed_blocks_or_uses_sbrk(self):
+        for option in ("junk:free", "dss:primary"):
+            with self.subTest(option):
+                for name in ("changes_to_a_block_end_with_it",
+                             "changes_end_with_a_block_that_glibc_would_unmap"):
+                    self.scenario(name, variables={"MALLOC_CONF": option})
+
+    def test_realloc_undoes_no_change_to_a_block_that_stays(self):
+        self.scenario("realloc_that_fails_or_stays_leaves_the_protection")
+
+    def test_realloc_leaves_no_file_in_the_heap(self):
+        self.scenario("realloc_leaves_no_file_mapped_in_what_it_gives_up")
+
+    def test_guard_regions_end_with_a_block(self):
+        self.scenario("guard_regions_end_with_a_block")
+
     def test_a_thread_that_is_ending_may_free_in_a_changed_heap(self):
         self.scenario("thread_frees_only_after_jemallocs_destructor")
 

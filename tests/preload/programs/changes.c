@@ -7,6 +7,7 @@
 #include "scenario.h"
 
 #define SIZE (16 * MIB)
+#define GUARD_INSTALL 102 /* MADV_GUARD_INSTALL */
 
 static void require_untouched(int file)
 {
@@ -102,6 +103,65 @@ SCENARIO(realloc_unprotects_what_it_gives_up)
     REQUIRE(pattern_holds(grown, size / 2, 5));
     require_plain_successors(size / 4);
     REQUIRE(!is_writable(neighbour));
+}
+
+SCENARIO(realloc_that_fails_or_stays_leaves_the_protection)
+{
+    const size_t size = 512 * KIB;
+    static volatile size_t impossible = PTRDIFF_MAX / 2;
+    char *volatile const block = valloc(size);
+    REQUIRE(mprotect(block, size, PROT_READ) == 0);
+    REQUIRE(!realloc(block, impossible) && errno == ENOMEM && !is_writable(block));
+    REQUIRE(realloc(block, size - 1) == block && !is_writable(block + size - 2));
+}
+
+/* The first bytes are kept, and the page that is changed comes after them. */
+static void change_and_realloc(size_t size, size_t new_size, int file)
+{
+    const size_t page = (size_t)getpagesize(), kept = 100;
+    char *const block = valloc(size), *const part = block + size - page;
+    pattern_fill(block, size, 7);
+    if (file >= 0)
+        REQUIRE(mmap(part, page, PROT_READ | PROT_WRITE, MAP_SHARED | MAP_FIXED, file, 0) == part);
+    else
+        REQUIRE(madvise(block + page, page, GUARD_INSTALL) == 0 &&
+                madvise(part, page, GUARD_INSTALL) == 0);
+    char *const resized = realloc(block, new_size);
+    REQUIRE(new_size == 0 || pattern_holds(resized, kept, 7));
+    for (int i = 0; i < 4; i++)
+        pattern_fill(malloc(size >> i), size >> i, 3);
+}
+
+static void realloc_in_every_way(size_t size, int file)
+{
+    const size_t new_sizes[] = {0, 100 * KIB, size / 2, size + size / 2, 4 * size};
+    for (size_t i = 0; i < COUNT_OF(new_sizes); i++) {
+        const pid_t child = fork();
+        if (child == 0) {
+            change_and_realloc(size, new_sizes[i], file);
+            _exit(0);
+        }
+        REQUIRE(succeeds(child));
+    }
+}
+
+SCENARIO(realloc_leaves_no_file_mapped_in_what_it_gives_up)
+{
+    const int file = open("data", O_RDWR | O_CREAT, 0600);
+    REQUIRE(ftruncate(file, MIB) == 0);
+    realloc_in_every_way(512 * KIB, file);
+    start_reclaimer();
+    realloc_in_every_way(SIZE, file);
+    require_untouched(file);
+}
+
+SCENARIO(guard_regions_end_with_a_block)
+{
+    if (madvise(map_touched(1), 1, GUARD_INSTALL) != 0)
+        skip("guard regions need Linux 6.13");
+    realloc_in_every_way(512 * KIB, -1);
+    start_reclaimer();
+    realloc_in_every_way(SIZE, -1);
 }
 
 /* As a JIT makes them. The raw call, which the shim cannot see, shows if the free undoes anything.
