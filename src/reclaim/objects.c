@@ -14,13 +14,16 @@
 #define DOUBT_PAUSE (250 * MILLISECOND)
 /* Choosing objects takes a walk of all, so they make room in batches of this share of RSS. */
 #define BATCH_SHARE 32
-/* New objects may not fit the holes that removed ones leave, so those count for no more. */
-#define MOST_CREDIT ((int64_t)(8 * MIB))
+/* Large ones that are removed leave no holes for new ones, so they count for no more. */
+#define MOST_LARGE_CREDIT ((int64_t)(8 * MIB))
+/* A small one's hole suits others of about its size. Each doubling has four such classes. */
+#define SIZE_CLASSES 64
+_Static_assert(LARGE_OBJECT <= UINT64_C(1) << SIZE_CLASSES / 4, "each small size has a class");
 
 static atomic_bool any_added;
-static _Atomic int64_t added;            /* Small ones since the verdict, less those that went. */
-static _Atomic int64_t large_added;      /* Since the rest began, less those that went. */
-static _Atomic int64_t large_ever_added; /* Less those that were removed. */
+static _Atomic int64_t added[SIZE_CLASSES]; /* Small ones since the verdict, less those gone. */
+static _Atomic int64_t large_added;         /* Since the rest began, less those that went. */
+static _Atomic int64_t large_ever_added;    /* Less those that were removed. */
 static _Atomic uint64_t pending;
 
 static bool futile, futile_if_large, large_failed_last;
@@ -61,15 +64,38 @@ static uint64_t surplus(int64_t balance)
     return balance > 0 ? (uint64_t)balance : 0;
 }
 
-/* Small ones leave no hole that a large one could use. */
+static size_t class_of(uint64_t size)
+{
+    const unsigned doublings = 63 - (unsigned)__builtin_clzll(size | 4);
+    return 4 * (size_t)doublings + (size >> (doublings - 2) & 3);
+}
+
 static void book(uint64_t size, int64_t change)
 {
-    _Atomic int64_t *const balance = size < LARGE_OBJECT ? &added : &large_added;
-    int64_t now = atomic_fetch_add(balance, change) + change;
-    while (now < -MOST_CREDIT && !atomic_compare_exchange_weak(balance, &now, -MOST_CREDIT)) {
+    if (size < LARGE_OBJECT) {
+        atomic_fetch_add(&added[class_of(size)], change);
+        return;
     }
-    if (size >= LARGE_OBJECT)
-        atomic_fetch_add(&large_ever_added, change);
+    atomic_fetch_add(&large_ever_added, change);
+    int64_t now = atomic_fetch_add(&large_added, change) + change;
+    while (now < -MOST_LARGE_CREDIT &&
+           !atomic_compare_exchange_weak(&large_added, &now, -MOST_LARGE_CREDIT)) {
+    }
+}
+
+/* Takes up to `bytes` off a balance's surplus, and returns the rest of them. */
+static uint64_t pay(_Atomic int64_t *balance, uint64_t bytes)
+{
+    const uint64_t paid = min_u64(bytes, surplus(atomic_load(balance)));
+    if (paid > 0)
+        atomic_fetch_sub(balance, (int64_t)paid);
+    return bytes - paid;
+}
+
+static void forget_small_added(void)
+{
+    for (size_t i = 0; i < SIZE_CLASSES; i++)
+        atomic_store(&added[i], 0);
 }
 
 void objects_note_added(uint64_t bytes)
@@ -116,10 +142,13 @@ void objects_note_evicted(uint64_t bytes, enum aim aim)
     if (!trial_is_full())
         trial.filled_at = clock_now();
     trial.bytes += bytes;
-    const bool are_large = aim == AIM_MEMORY_BUT_SMALL_OBJECTS;
-    _Atomic int64_t *const owed = are_large ? &large_added : &added;
-    trial.large_bytes += are_large ? bytes : 0;
-    atomic_fetch_sub(owed, (int64_t)min_u64(bytes, surplus(atomic_load(owed))));
+    if (aim == AIM_MEMORY_BUT_SMALL_OBJECTS) {
+        trial.large_bytes += bytes;
+        (void)pay(&large_added, bytes);
+        return;
+    }
+    for (size_t i = 0; i < SIZE_CLASSES; i++)
+        bytes = pay(&added[i], bytes);
 }
 
 bool objects_await_verdict(void)
@@ -161,7 +190,7 @@ static void judge_large(bool helped)
 static void give_verdict(bool of_large, bool helped, uint64_t bytes)
 {
     if (!helped && !futile && small_doubt.until == 0)
-        atomic_store(&added, 0);
+        forget_small_added();
     if (of_large)
         judge_large(helped);
     else
@@ -174,8 +203,10 @@ static void raise_doubt(bool of_large, uint64_t rss)
 {
     struct doubt *const doubt = of_large ? &large_doubt : &small_doubt;
     const bool is_first = doubt->until == 0;
-    if (is_first && !(of_large ? futile_if_large : futile))
-        atomic_store(of_large ? &large_added : &added, 0);
+    if (is_first && of_large && !futile_if_large)
+        atomic_store(&large_added, 0);
+    if (is_first && !of_large && !futile)
+        forget_small_added();
     *doubt = (struct doubt){.until = is_first ? clock_now() + DOUBT_PAUSE : NEVER,
                             .until_rss = rss + min_u64(trial.bytes, LEAST_TRIAL) / 3};
     proven = 0;
@@ -270,7 +301,9 @@ void objects_note_exhausted(enum aim aim)
 /* The holes that objects leave at least take in the heap's growth, which a short pool needs. */
 uint64_t objects_allowed(uint64_t rss, bool pool_is_short)
 {
-    uint64_t allowed = surplus(atomic_load(&added));
+    uint64_t allowed = 0;
+    for (size_t i = 0; i < SIZE_CLASSES; i++)
+        allowed += surplus(atomic_load(&added[i]));
     if (pool_is_short)
         allowed = max_u64(allowed, saturating_sub(saturating_sub(rss, futile_at_rss), trial.bytes));
     return is_a_batch(allowed, rss) ? allowed : 0;

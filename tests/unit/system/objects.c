@@ -144,6 +144,34 @@ Test(objects, a_clear_gives_new_ones_no_room_to_pass_the_threshold)
     cr_assert(EVENTUALLY(rss_bytes() < before + 32 * MIB));
 }
 
+Test(objects, nor_do_removals_among_the_puts)
+{
+    put_among_others(0, 3 * OBJECTS);
+    const size_t left = press_in_vain();
+    const uint64_t before = rss_bytes();
+    for (uint64_t key = 3 * OBJECTS - 1; key > 3 * OBJECTS - left; key--) {
+        (void)purgeable_cache_remove(cache, &key, sizeof key);
+        if (key % 5 == 0)
+            put_object(3 * OBJECTS + key, 10000);
+    }
+    cr_assert(EVENTUALLY(rss_bytes() < before + 32 * MIB));
+}
+
+Test(objects, none_go_for_a_cache_that_is_cleared_and_filled_again)
+{
+    put_among_others(0, 3 * OBJECTS);
+    (void)press_in_vain();
+    purgeable_cache *const first = cache;
+    cache = purgeable_cache_create("scratch");
+    for (int round = 0; round < 8; round++) {
+        purgeable_cache_clear(cache);
+        for (uint64_t key = 0; key < 2400; key++)
+            put_object(key, 10000);
+        sleep_for(SECOND / 8);
+    }
+    cr_assert_gt(purgeable_cache_count(first), OBJECTS / 2);
+}
+
 Test(objects, large_ones_still_go_when_small_ones_free_no_page)
 {
     put_among_others(0, OBJECTS);
