@@ -4,7 +4,7 @@
 #include <unistd.h>
 
 #include "keeper/kernel.h"
-#include "keeper/marks.h"
+#include "keeper/territory.h"
 
 #define MOST_SPACERS 2048
 
@@ -41,7 +41,7 @@ void *huge_mmap(void *address, size_t size, int protection, int flags, int descr
 {
     void *const mapped = kernel_mmap(address, size, protection, flags, descriptor, offset);
     if (mapped != MAP_FAILED && expected == MAPPING_OF_HEAP && !(flags & MAP_FIXED))
-        marks_add_heap(mapped, size);
+        territory_add(mapped, size);
     if (mapped != MAP_FAILED && expected != MAPPING_OF_HUGE_BLOCK && come_unasked()) {
         (void)kernel_madvise(mapped, size, MADV_NOHUGEPAGE);
         if (!address)
@@ -54,7 +54,7 @@ int huge_munmap(void *start, size_t size)
 {
     const int result = munmap(start, size);
     if (result == 0 && expected == MAPPING_OF_HEAP)
-        marks_remove_heap(start, size);
+        territory_remove(start, size);
     if (come_unasked())
         space_below((char *)start + size);
     return result;

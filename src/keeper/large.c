@@ -12,6 +12,7 @@
 #include "keeper/huge.h"
 #include "keeper/keeper.h"
 #include "keeper/kernel.h"
+#include "keeper/marks.h"
 #include "keeper/pool.h"
 
 /* The pool hears of a block's growth within its size in steps of this share of it. */
@@ -92,6 +93,11 @@ static void write_sparsely(char *to, const char *from, size_t size)
 void large_clear(char *start, size_t size)
 {
     write_sparsely(start, NULL, size);
+}
+
+void large_copy(char *to, const char *from, size_t size)
+{
+    write_sparsely(to, from, size);
 }
 
 /* NOLINTBEGIN(readability-non-const-parameter): the type is jemalloc's. */
@@ -280,19 +286,10 @@ static struct large_block extend(char *start, size_t old_size, size_t size, size
     return (struct large_block){0};
 }
 
-void large_make_readable(char *start, size_t size)
-{
-    if (!pool_is_altered(start, size) || purgeable_shim_terms().calls == CALLS_JEMALLOCS)
-        return;
-    kernel_unprotect(start, size);
-    (void)kernel_madvise(start, size, MADV_GUARD_REMOVE);
-}
-
 /* Both blocks are aligned to a page, and `size` is whole pages. */
 static void transfer(char *from, char *to, size_t size)
 {
     const bool may_move = purgeable_shim_terms().calls != CALLS_JEMALLOCS;
-    large_make_readable(from, size);
     for (size_t done = 0; done < size;) {
         done += may_move ? pool_move(from + done, to + done, size - done) : 0;
         const size_t step = min_u64(size - done, COPY_STEP);
@@ -334,10 +331,12 @@ struct large_block large_grow(void *old, size_t old_size, size_t size)
         block = obtain(size, arena_flags(0), order, size - order.fill_from);
         if (!block.start)
             return block;
+        marks_lift(old, old_size);
         if (is_movable && pool_has_block(block.start))
             transfer(old, block.start, old_size);
         else
             write_sparsely(block.start, old, old_size);
+        marks_erase(old, old_size);
         jemalloc_free(old);
     }
     block.fresh += in_old;

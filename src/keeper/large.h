@@ -38,10 +38,10 @@ struct large_block large_grow(void *old, size_t old_size, size_t size);
  */
 size_t large_note_use(void *block, size_t used, size_t size);
 
-/* Takes the guard pages out of the start of a block that is to be copied and then freed. */
-void large_make_readable(char *start, size_t size);
-
 /* Zeroes a range, but does not write to a page that reads so, and may never have been touched. */
 void large_clear(char *start, size_t size);
+
+/* Copies, and spares untouched pages in the same way. */
+void large_copy(char *to, const char *from, size_t size);
 
 #endif

@@ -1,95 +1,158 @@
 #include "keeper/marks.h"
 
+#include <errno.h>
 #include <stdatomic.h>
-#include <string.h>
 #include <sys/mman.h>
+#include <unistd.h>
 
-#include "keeper/backend.h"
 #include "keeper/kernel.h"
+#include "os/pages.h"
 
-/* Each of an arena's mappings is larger than the last. With more, any address may be the heap's. */
-#define MOST_MAPPINGS 4096
+/* A table has a byte for each page of so many addresses. It is mapped at its first mark. */
+#define TABLE_SPAN (4 * GIB)
+#define TABLE_SIZE (TABLE_SPAN / SMALLEST_PAGE)
+#define ADDRESS_END ((uintptr_t)1 << 48)
+/* This bounds the cost of a call with a wild length. The pool has its own notes of longer ones. */
+#define LONGEST_MARK GIB
 
-/* jemalloc's options. A signal handler could not ask its controls for them. */
-HIDDEN __attribute__((weak)) extern bool je_opt_junk_free;
-HIDDEN __attribute__((weak)) extern const char *je_opt_dss;
+static atomic_uchar *_Atomic tables[ADDRESS_END / TABLE_SPAN];
+static atomic_bool any_noted;
 
-static struct mapping {
-    _Atomic uintptr_t start, end;
-} mappings[MOST_MAPPINGS];
-static atomic_size_t mapping_count;
-static atomic_uint marks;
+struct span {
+    uintptr_t start, end;
+};
 
-void marks_add_heap(const void *start, size_t size)
+static struct span pages_touched(const void *start, size_t size)
 {
-    const size_t index = atomic_fetch_add(&mapping_count, 1);
-    if (index < MOST_MAPPINGS) {
-        atomic_store(&mappings[index].start, (uintptr_t)start);
-        atomic_store(&mappings[index].end, (uintptr_t)start + size);
-    }
+    const size_t page = (size_t)getpagesize();
+    const uintptr_t end = min_u64(saturating_add((uintptr_t)start, size), ADDRESS_END);
+    return (struct span){(uintptr_t)start & ~(page - 1), round_up(end, page)};
 }
 
-/* jemalloc aligns a mapping by trimming its ends, where a JIT's pages may come to lie. */
-void marks_remove_heap(const void *start, size_t size)
+static struct span pages_within(const void *start, size_t size)
 {
-    const uintptr_t first = (uintptr_t)start, end = first + size;
-    for (size_t i = min_u64(atomic_load(&mapping_count), MOST_MAPPINGS); i-- > 0;) {
-        if (atomic_compare_exchange_strong(&mappings[i].start, &(uintptr_t){first}, end) ||
-            atomic_compare_exchange_strong(&mappings[i].end, &(uintptr_t){end}, first))
+    const size_t page = (size_t)getpagesize();
+    return (struct span){round_up((uintptr_t)start, page),
+                         min_u64((uintptr_t)start + size, ADDRESS_END) & ~(page - 1)};
+}
+
+/* NULL if it has no table. */
+static atomic_uchar *cell_of(uintptr_t address)
+{
+    atomic_uchar *const table = atomic_load(&tables[address / TABLE_SPAN]);
+    return table ? table + address % TABLE_SPAN / SMALLEST_PAGE : NULL;
+}
+
+static atomic_uchar *make_cell(uintptr_t address)
+{
+    if (cell_of(address))
+        return cell_of(address);
+    const int saved = errno;
+    atomic_uchar *const table = kernel_mmap(NULL, TABLE_SIZE, PROT_READ | PROT_WRITE,
+                                            MAP_PRIVATE | MAP_ANONYMOUS | MAP_NORESERVE, -1, 0);
+    errno = saved;
+    if (table != MAP_FAILED && !atomic_compare_exchange_strong(&tables[address / TABLE_SPAN],
+                                                               &(atomic_uchar *){NULL}, table))
+        kernel_unmap(table, TABLE_SIZE);
+    return cell_of(address);
+}
+
+static unsigned marks_at(uintptr_t address)
+{
+    const atomic_uchar *const cell = cell_of(address);
+    return cell ? atomic_load(cell) : 0;
+}
+
+void marks_note(const void *start, size_t size, enum mark mark)
+{
+    const struct span span = pages_touched(start, min_u64(size, LONGEST_MARK));
+    if (!marks_exist())
+        atomic_store(&any_noted, true);
+    for (uintptr_t at = span.start; at < span.end; at += SMALLEST_PAGE) {
+        atomic_uchar *const cell = make_cell(at);
+        if (!cell)
             return;
+        if (!(atomic_load(cell) & mark))
+            atomic_fetch_or(cell, (unsigned char)mark);
     }
-}
-
-bool marks_cover_the_pool(void)
-{
-    return &je_opt_junk_free && je_opt_junk_free;
-}
-
-static bool heap_is_from_sbrk(void)
-{
-    return &je_opt_dss && strcmp(je_opt_dss, "primary") == 0;
-}
-
-static bool may_be_in_heap(uintptr_t first, uintptr_t end)
-{
-    const size_t count = atomic_load(&mapping_count);
-    if (count > MOST_MAPPINGS || marks_cover_the_pool() || heap_is_from_sbrk())
-        return true;
-    for (const struct mapping *mapping = mappings; mapping < mappings + count; mapping++) {
-        if (max_u64(first, atomic_load(&mapping->start)) < min_u64(end, atomic_load(&mapping->end)))
-            return true;
-    }
-    return false;
-}
-
-bool marks_note(const void *start, size_t size, enum mark mark)
-{
-    if (!may_be_in_heap((uintptr_t)start, saturating_add((uintptr_t)start, size)))
-        return false;
-    atomic_fetch_or(&marks, mark);
-    return true;
 }
 
 bool marks_exist(void)
 {
-    return atomic_load(&marks) != 0;
+    return atomic_load(&any_noted);
+}
+
+/* At or past the end if there is none. */
+static uintptr_t first_marked(struct span span)
+{
+    uintptr_t at = span.start;
+    while (at < span.end) {
+        const uintptr_t end = min_u64(round_up(at + 1, TABLE_SPAN), span.end);
+        for (const atomic_uchar *cell = cell_of(at); cell && at < end; at += SMALLEST_PAGE) {
+            if (atomic_load(cell++) != 0)
+                return at;
+        }
+        at = end;
+    }
+    return at;
+}
+
+/* The first pages of `span` that have marks, and all the same ones. Empty if there are none. */
+static struct span first_run(struct span span)
+{
+    if (!marks_exist())
+        return (struct span){0};
+    const uintptr_t start = first_marked(span);
+    uintptr_t end = start;
+    while (end < span.end && marks_at(end) == marks_at(start))
+        end += SMALLEST_PAGE;
+    return (struct span){start, end};
+}
+
+#define EACH_RUN(run, span)                                                                        \
+    for (struct span run = first_run(span); (run).start < (run).end;                               \
+         (run) = first_run((struct span){(run).end, (span).end}))
+
+bool marks_are_in(const void *start, size_t size)
+{
+    const struct span run = first_run(pages_touched(start, size));
+    return run.start < run.end;
+}
+
+static void lift(void *start, size_t size, unsigned marks)
+{
+    if (marks & (MARK_PROTECTED | MARK_REPLACED))
+        kernel_unprotect(start, size);
+    if (marks & MARK_GUARDED)
+        (void)kernel_madvise(start, size, MADV_GUARD_REMOVE);
 }
 
 void marks_lift(void *start, size_t size)
 {
-    const unsigned noted = atomic_load(&marks);
-    if (noted & MARK_PROTECTED)
-        kernel_unprotect(start, size);
-    if (noted & MARK_GUARDED)
-        (void)kernel_madvise(start, size, MADV_GUARD_REMOVE);
-    if (noted & MARK_DONTFORK)
-        (void)kernel_madvise(start, size, MADV_DOFORK);
-    if (noted & MARK_WIPEONFORK)
+    const struct span span = pages_within(start, size);
+    EACH_RUN (run, span)
+        lift((void *)run.start, run.end - run.start, marks_at(run.start));
+}
+
+/* A new mapping is the last resort, since it may not merge with its neighbours again. */
+static void erase(void *start, size_t size, unsigned marks)
+{
+    /* In a forked child, such pages are a hole. */
+    if ((marks & MARK_DONTFORK) && kernel_madvise(start, size, MADV_DOFORK) != 0)
+        marks |= MARK_REPLACED;
+    if ((marks & MARK_REPLACED) && kernel_renew(start, size))
+        return;
+    lift(start, size, marks);
+    if (marks & MARK_WIPEONFORK)
         (void)kernel_madvise(start, size, MADV_KEEPONFORK);
 }
 
 void marks_erase(void *start, size_t size)
 {
-    if (!(atomic_load(&marks) & MARK_REPLACED) || !kernel_renew(start, size))
-        marks_lift(start, size);
+    const struct span span = pages_within(start, size);
+    EACH_RUN (run, span) {
+        erase((void *)run.start, run.end - run.start, marks_at(run.start));
+        for (uintptr_t at = run.start; at < run.end; at += SMALLEST_PAGE)
+            atomic_store(cell_of(at), 0);
+    }
 }

@@ -1,8 +1,9 @@
 /*
- * What a program has done to the pages of blocks in jemalloc's arenas. From 128 KiB on, glibc may
- * unmap a block when it is freed, so programs get away with leaving a guard page in one. Few touch
- * the heap's mappings at all, so only the kind of change is noted, and from then on it is undone
- * for every such block. The pool has its own, exact notes.
+ * What a program has done to the pages of its blocks, page by page. From 128 KiB on, glibc may
+ * unmap a block when it is freed, so programs get away with leaving a guard page in one.
+ *
+ * A mark can outlive its change, as in a smaller block. So marks are undone only in memory that the
+ * program is giving up, where a stale one costs a system call and no more.
  *
  * Nothing here waits or calls jemalloc, and errno is kept.
  */
@@ -24,22 +25,19 @@ enum mark {
     MARK_REPLACED = 16 /* Only a new mapping undoes it. */
 };
 
-/* Says that jemalloc has mapped a range for its arenas, or unmapped one. */
-void marks_add_heap(const void *start, size_t size);
-void marks_remove_heap(const void *start, size_t size);
+/* Says that the program is about to change a range of the heap. */
+void marks_note(const void *start, size_t size, enum mark mark);
 
-/* Says that the program is about to change a range. Returns whether that may be in the heap. */
-bool marks_note(const void *start, size_t size, enum mark mark);
-
+/* False until the first one is noted. */
 bool marks_exist(void);
 
-/* Whether jemalloc fills a block as it is freed, which is before the pool can undo anything. */
-bool marks_cover_the_pool(void);
+/* Whether any page that the range touches has one. */
+bool marks_are_in(const void *start, size_t size);
 
-/* Undoes all but a replacement in whole pages, and keeps their content. */
+/* Makes the whole pages of a range readable, in a block that is to be copied and then freed. */
 void marks_lift(void *start, size_t size);
 
-/* Undoes everything, in a block that is being freed. */
+/* Undoes everything in the whole pages of a range, whose content may be lost. */
 void marks_erase(void *start, size_t size);
 
 #endif

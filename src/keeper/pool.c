@@ -283,17 +283,6 @@ bool pool_has_block(const void *address)
     return found && (uintptr_t)address % (size_t)getpagesize() == 0;
 }
 
-bool pool_is_altered(const char *start, size_t size)
-{
-    bool altered = false;
-    enter();
-    for (size_t i = pieces_find(start);
-         i < piece_count && (uintptr_t)pieces[i].start < (uintptr_t)start + size; i++)
-        altered |= pieces[i].altered;
-    pthread_mutex_unlock(&lock);
-    return altered;
-}
-
 void pool_disown(char *start, size_t size)
 {
     enter();
@@ -331,28 +320,28 @@ static void doubt(size_t index, uintptr_t end)
     }
 }
 
-void pool_note_altered(void *start, size_t size, enum alteration alteration)
+bool pool_note_altered(void *start, size_t size, enum alteration alteration)
 {
     const size_t page = (size_t)getpagesize();
     const uintptr_t first = (uintptr_t)start & ~(page - 1);
     const uintptr_t end = round_up(saturating_add((uintptr_t)start, size), page);
     if (pool_live() == 0 || end <= first)
-        return;
+        return false;
     if (!try_enter()) {
         /* A seam that goes unnoticed does no harm: it only makes a move fail. */
         if (alteration == ALTERED_OTHERWISE)
             note_missed(first, end);
-        return;
+        return size <= pool_live();
     }
     const size_t index = pieces_find((char *)first);
     if (index == piece_count || (uintptr_t)pieces[index].start >= end) {
         pthread_mutex_unlock(&lock);
-        return;
+        return false;
     }
     if (alteration == ALTERED_TO_EMPTY) {
         doubt(index, end);
         pthread_mutex_unlock(&lock);
-        return;
+        return true;
     }
     const struct piece_range range = pieces_isolate((char *)first, end - first);
     for (struct piece *piece = &pieces[range.first]; piece < &pieces[range.end]; piece++) {
@@ -362,6 +351,7 @@ void pool_note_altered(void *start, size_t size, enum alteration alteration)
             piece->altered = true;
     }
     leave();
+    return true;
 }
 
 /* Part of a piece keeps its addresses, so that the buffer that it was can still be made there. */

@@ -64,9 +64,6 @@ size_t pool_move(char *from, char *to, size_t size);
 /* Whether a live block of the pool's is at the address. */
 bool pool_has_block(const void *address);
 
-/* Whether the program has changed the mapping of some part of a live block's range. */
-bool pool_is_altered(const char *start, size_t size);
-
 /* Says that a block has lost its pages, so that it is unmapped when it is given back. */
 void pool_disown(char *start, size_t size);
 
@@ -79,8 +76,9 @@ enum alteration {
 /*
  * Says that the program has changed the mapping of some range, which need not be a block. It never
  * waits, so it is safe in a signal handler and while a collector has stopped the other threads.
+ * Returns whether the range may be the pool's.
  */
-void pool_note_altered(void *start, size_t size, enum alteration alteration);
+bool pool_note_altered(void *start, size_t size, enum alteration alteration);
 
 /* The bytes of kept pages, and those of live blocks. Neither takes a lock. */
 uint64_t pool_kept(void);

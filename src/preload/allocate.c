@@ -11,6 +11,7 @@
 #include "keeper/marks.h"
 #include "keeper/pool.h"
 #include "os/pages.h"
+#include "preload/changed.h"
 #include "preload/symbols.h"
 
 /* The fields of mallocx's flags. */
@@ -47,14 +48,6 @@ __attribute__((constructor)) static void attach(void)
 static bool is_purgeable(const void *ptr)
 {
     return may_be_special(ptr) && purgeable_is_in_use() && ptr && purgeable_shim_owns(ptr);
-}
-
-/* The size of a block of jemalloc's that may have marks, or else 0. */
-static size_t marked_size(const void *ptr)
-{
-    const size_t size = may_be_special(ptr) && marks_exist() ? sallocx(ptr, 0) : 0;
-    const bool pool_undoes = size >= LARGE_BYTES && !marks_cover_the_pool() && pool_has_block(ptr);
-    return size < LEAST_MARKED || pool_undoes ? 0 : size;
 }
 
 /* Kept pages go first, since their addresses may be what is lacking, and then the library's. */
@@ -96,6 +89,7 @@ void *allocate_slowly(size_t size, int flags, bool report)
 {
     const int saved = errno;
     const enum route route = report ? meter_report(size, !(flags & ARENA_FIELD)) : ROUTE_PLAIN;
+    changed_catch_up();
     void *memory = try_allocate(size, flags, route);
     for (unsigned attempt = 0; !memory && make_room(max_u64(size, alignment_in(flags)), attempt);
          attempt++)
@@ -117,9 +111,8 @@ void deallocate_slowly(void *ptr)
         purgeable_free(ptr);
         return;
     }
-    const size_t marked = meter_thread_is_known() ? marked_size(ptr) : 0;
-    if (marked > 0)
-        marks_erase(ptr, marked);
+    if (may_be_special(ptr) && marks_exist() && !changed_prepare_free(ptr))
+        return;
     if (meter_wants_free())
         meter_free(ptr);
     else
@@ -133,7 +126,6 @@ static void *shrink_to_small(void *ptr, size_t size)
     void *const smaller = allocate(size);
     if (!smaller)
         return finish(ptr, saved);
-    large_make_readable(ptr, size);
     memcpy(smaller, ptr, size);
     jemalloc_free(ptr);
     return smaller;
@@ -151,7 +143,7 @@ static void *reallocate_slowly(void *ptr, size_t size, bool is_large)
     return finish(memory, saved);
 }
 
-/* A large block that is to stay large, and to take no more than it has. */
+/* A block that is to stay where it is, and to take no more than it has. */
 static void *refit(void *ptr, size_t size, size_t old_size)
 {
     const int saved = errno;
@@ -161,32 +153,27 @@ static void *refit(void *ptr, size_t size, size_t old_size)
 }
 
 /* jemalloc would free the old block with its marks, and a realloc that fails must leave them. */
-static void *move_marked(void *ptr, size_t size, size_t old_size)
+static void *grow_marked(void *ptr, size_t size, size_t old_size)
 {
-    const int saved = errno;
-    void *const moved = allocate(size);
-    if (!moved)
-        return size < old_size ? finish(ptr, saved) : NULL;
-    marks_lift(ptr, old_size);
-    memcpy(moved, ptr, min_u64(size, old_size));
-    marks_erase(ptr, old_size);
     if (meter_wants_free())
         meter_report_free(ptr);
+    if (size >= LARGE_BYTES && meter_expires(size) && meter_report(size, true) == ROUTE_LARGE)
+        return reallocate_slowly(ptr, size, true);
+    char *const moved = allocate(size);
+    if (!moved)
+        return NULL;
+    marks_lift(ptr, old_size);
+    large_copy(moved, ptr, old_size);
+    marks_erase(ptr, old_size);
     jemalloc_free(ptr);
     return moved;
 }
 
-/* The part that stays keeps its marks. */
-static void *shrink_marked(char *ptr, size_t size, size_t old_size)
+/* A large block that keeps its size may be growing by small steps. The pool sees to its end. */
+static bool minds_marks(size_t size, size_t old_size)
 {
-    const size_t staying = nallocx(size, 0);
-    if (staying < old_size)
-        marks_erase(ptr + staying, old_size - staying);
-    if (old_size >= LARGE_BYTES)
-        return refit(ptr, size, old_size);
-    const int saved = errno;
-    (void)xallocx(ptr, size, 0, 0);
-    return finish(ptr, saved);
+    return marks_exist() && old_size >= LEAST_MARKED &&
+           (old_size <= LARGE_BYTES || nallocx(size, 0) != old_size);
 }
 
 void *reallocate(void *ptr, size_t size)
@@ -195,11 +182,15 @@ void *reallocate(void *ptr, size_t size)
     if ((uintptr_t)ptr % SMALLEST_PAGE == 0) {
         if (is_purgeable(ptr))
             return purgeable_realloc(ptr, size);
-        const size_t marked = marked_size(ptr);
-        if (marked > 0)
-            return size >= LEAST_MARKED && size <= marked ? shrink_marked(ptr, size, marked)
-                                                          : move_marked(ptr, size, marked);
         const size_t old_size = sallocx(ptr, 0);
+        if (minds_marks(size, old_size)) {
+            if (size < old_size)
+                marks_erase((char *)ptr + size, old_size - size);
+            /* Marked pages may be unreadable, so a block that shrinks stays where it is. */
+            if (nallocx(size, 0) != old_size && marks_are_in(ptr, min_u64(size, old_size)))
+                return size > old_size ? grow_marked(ptr, size, old_size)
+                                       : refit(ptr, max_u64(size, LEAST_MARKED), old_size);
+        }
         if (old_size >= LARGE_BYTES && size <= old_size && size >= LARGE_BYTES / 2)
             return refit(ptr, size, old_size);
         if (old_size >= LARGE_BYTES && size <= old_size && pool_has_block(ptr))

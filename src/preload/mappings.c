@@ -16,6 +16,7 @@
 #include "keeper/kernel.h"
 #include "keeper/marks.h"
 #include "keeper/pool.h"
+#include "keeper/territory.h"
 #include "os/numbers.h"
 #include "os/pages.h"
 #include "preload/allocate.h"
@@ -27,22 +28,21 @@
     (symbol_if_known(symbol) ? CALL(name, symbol)(__VA_ARGS__)                                     \
                              : (int)syscall(SYS_##name, __VA_ARGS__))
 
-static void note_mark(const void *start, size_t size, enum mark mark)
+/* A change after which the next block could fault, or lose what it writes. */
+static void note_mark(void *start, size_t size, enum mark mark)
 {
-    if (marks_note(start, size, mark))
+    if (pool_note_altered(start, size, ALTERED_OTHERWISE) || territory_overlaps(start, size)) {
+        marks_note(start, size, mark);
         expect_special_blocks();
+    }
 }
 
 EXPORT void *mmap(void *address, size_t size, int protection, int flags, int descriptor,
                   off_t offset)
 {
     __typeof__(mmap) *const next = symbol_if_known(NEXT_MMAP) ? CALL(mmap, NEXT_MMAP) : kernel_mmap;
-    if (flags & MAP_FIXED) {
-        pool_note_altered(address, size, ALTERED_OTHERWISE);
+    if (flags & MAP_FIXED)
         note_mark(address, size, MARK_REPLACED);
-        if (!(protection & PROT_READ))
-            note_mark(address, size, MARK_PROTECTED);
-    }
     /* The library's small mappings are for its records, and mostly left untouched. */
     if ((flags & MAP_ANONYMOUS) && (protection & PROT_WRITE) &&
         (size >= MIB || descriptor != PAGES_DESCRIPTOR))
@@ -66,20 +66,23 @@ EXPORT int madvise(void *start, size_t size, int advice)
 {
     if (advice == MADV_DONTNEED || advice == MADV_FREE)
         pool_note_altered(start, size, ALTERED_TO_EMPTY);
+    else if (advice == MADV_DONTFORK)
+        note_mark(start, size, MARK_DONTFORK);
+    else if (advice == MADV_WIPEONFORK)
+        note_mark(start, size, MARK_WIPEONFORK);
+    else if (advice == MADV_GUARD_INSTALL)
+        note_mark(start, size, MARK_GUARDED);
     else if (leaves_a_trace(advice))
         pool_note_altered(start, size,
                           advice == MADV_HUGEPAGE ? ALTERED_TO_HUGE : ALTERED_OTHERWISE);
-    if (advice == MADV_DONTFORK || advice == MADV_WIPEONFORK)
-        note_mark(start, size, advice == MADV_DONTFORK ? MARK_DONTFORK : MARK_WIPEONFORK);
-    else if (advice == MADV_GUARD_INSTALL)
-        note_mark(start, size, MARK_GUARDED);
     return FORWARD(madvise, NEXT_MADVISE, start, size, advice);
 }
 
 static void note_protection(void *start, size_t size, int protection)
 {
-    pool_note_altered(start, size, ALTERED_OTHERWISE);
-    if (!(protection & PROT_WRITE))
+    if (protection & PROT_WRITE)
+        pool_note_altered(start, size, ALTERED_OTHERWISE);
+    else
         note_mark(start, size, MARK_PROTECTED);
 }
 

@@ -131,7 +131,8 @@ class LargeBlocks(ShimTest):
         for option in ("junk:free", "dss:primary"):
             with self.subTest(option):
                 for name in ("changes_to_a_block_end_with_it",
-                             "changes_end_with_a_block_that_glibc_would_unmap"):
+                             "changes_end_with_a_block_that_glibc_would_unmap",
+                             "thread_that_never_allocates_frees_changed_blocks"):
                     self.scenario(name, variables={"MALLOC_CONF": option})
 
     def test_realloc_undoes_no_change_to_a_block_that_stays(self):
@@ -143,11 +144,20 @@ class LargeBlocks(ShimTest):
     def test_guard_regions_end_with_a_block(self):
         self.scenario("guard_regions_end_with_a_block")
 
+    def test_a_thread_that_never_allocates_may_free_changed_blocks(self):
+        self.scenario("thread_that_never_allocates_frees_changed_blocks")
+
     def test_a_thread_that_is_ending_may_free_in_a_changed_heap(self):
         self.scenario("thread_frees_only_after_jemallocs_destructor")
 
-    def test_changes_outside_the_heap_cost_a_free_nothing(self):
-        self.scenario("changes_outside_the_heap_cost_a_free_nothing")
+    def test_a_change_to_one_block_costs_the_others_nothing(self):
+        self.scenario("change_to_one_block_costs_the_others_nothing")
+
+    def test_a_block_that_shrinks_a_little_loses_the_changes_at_its_end(self):
+        self.scenario("realloc_within_one_size_unprotects_the_end")
+
+    def test_a_child_can_shrink_and_free_a_block_that_it_has_only_part_of(self):
+        self.scenario("child_gives_up_a_block_with_a_hole")
 
     def test_one_that_a_raw_system_call_has_split_can_grow(self):
         self.scenario("block_that_is_split_behind_the_shims_back_grows")

@@ -7,6 +7,7 @@
 #include "scenario.h"
 
 #define SIZE (16 * MIB)
+#define LEAST_UNMAPPED (128 * KIB)
 #define GUARD_INSTALL 102 /* MADV_GUARD_INSTALL */
 
 static void require_untouched(int file)
@@ -69,7 +70,7 @@ SCENARIO(changes_end_with_a_block_that_glibc_would_unmap)
 {
     const int file = open("data", O_RDWR | O_CREAT, 0600);
     REQUIRE(ftruncate(file, MIB) == 0);
-    for (size_t size = 128 * KIB; size < MIB; size += 280 * KIB) {
+    for (size_t size = LEAST_UNMAPPED; size < MIB; size += 280 * KIB) {
         for (int change = 0; change < 4; change++) {
             const pid_t child = fork();
             if (child == 0) {
@@ -164,18 +165,75 @@ SCENARIO(guard_regions_end_with_a_block)
     realloc_in_every_way(SIZE, -1);
 }
 
-/* As a JIT makes them. The raw call, which the shim cannot see, shows if the free undoes anything.
- */
-SCENARIO(changes_outside_the_heap_cost_a_free_nothing)
+SCENARIO(realloc_within_one_size_unprotects_the_end)
 {
-    char *const block = touched(256 * KIB);
-    for (int i = 0; i < 64; i++)
-        REQUIRE(mprotect(map_touched(64 * KIB), 64 * KIB, PROT_READ) == 0);
-    char *const page = (char *)round_up((uintptr_t)block, (size_t)getpagesize());
-    REQUIRE(syscall(SYS_mprotect, page, 1, PROT_READ) == 0);
-    free(block);
-    REQUIRE(!is_writable(page));
+    const size_t page = (size_t)getpagesize();
+    for (size_t size = 896 * KIB; size <= MIB; size += 128 * KIB) {
+        char *const block = valloc(size - 1);
+        REQUIRE(mprotect(block + size - 2 * page, page, PROT_NONE) == 0);
+        pattern_fill(realloc(realloc(block, size - 2 * page), size), size, 1);
+    }
+}
+
+SCENARIO(child_gives_up_a_block_with_a_hole)
+{
+    const size_t page = (size_t)getpagesize();
+    for (size_t size = 512 * KIB; size <= SIZE; size *= 32) {
+        char *const block = valloc(size);
+        pattern_fill(block, page, 9);
+        REQUIRE(madvise(block + page, page, MADV_DONTFORK) == 0);
+        const pid_t child = fork();
+        if (child == 0) {
+            char *const shrunk = realloc(block, page + 1);
+            REQUIRE(pattern_holds(shrunk, page, 9));
+            free(shrunk);
+            require_plain_successors(LEAST_UNMAPPED);
+            require_plain_successors(size);
+            _exit(0);
+        }
+        REQUIRE(succeeds(child));
+        start_reclaimer();
+    }
+}
+
+/* The raw call, which the shim cannot see, shows if the free undoes anything. */
+SCENARIO(change_to_one_block_costs_the_others_nothing)
+{
+    const size_t page = (size_t)getpagesize();
+    char *const changed = valloc(256 * KIB), *const other = valloc(256 * KIB);
+    REQUIRE(mprotect(changed, page, PROT_NONE) == 0);
+    REQUIRE(syscall(SYS_mprotect, other, page, PROT_READ) == 0);
+    free(other);
+    REQUIRE(!is_writable(other));
     _exit(0);
+}
+
+static void *free_all(void *blocks)
+{
+    for (void **block = blocks; *block; block++)
+        free(*block);
+    return NULL;
+}
+
+/* As one that reaps the stacks of others. */
+SCENARIO(thread_that_never_allocates_frees_changed_blocks)
+{
+    static void *blocks[101];
+    start_reclaimer();
+    for (size_t count = 1; count <= 100; count *= 10) {
+        for (size_t i = 0; i < count; i++) {
+            blocks[i] = valloc(i % 8 == 7 ? 2 * MIB : 256 * KIB);
+            REQUIRE(mprotect(blocks[i], (size_t)getpagesize(), PROT_NONE) == 0);
+        }
+        const size_t before = mallinfo2().uordblks;
+        pthread_t thread;
+        REQUIRE(pthread_create(&thread, NULL, free_all, blocks) == 0);
+        REQUIRE(pthread_join(thread, NULL) == 0);
+        free(touched(SIZE));
+        REQUIRE(count < 100 || mallinfo2().uordblks < before - 40 * MIB);
+        for (size_t i = 0; i < 2 * count; i++)
+            (void)touched(256 * KIB);
+    }
 }
 
 static pthread_key_t last_key;
@@ -199,15 +257,19 @@ static void *leave_to_destructor(void *block)
 SCENARIO(thread_frees_only_after_jemallocs_destructor)
 {
     const size_t page = (size_t)getpagesize();
-    REQUIRE(mprotect(valloc(page), page, PROT_NONE) == 0);
+    void *blocks[32];
+    for (size_t i = 0; i < COUNT_OF(blocks); i++) {
+        blocks[i] = valloc(page);
+        REQUIRE(mprotect(valloc(page), page, PROT_NONE) == 0);
+    }
     REQUIRE(pthread_key_create(&last_key, free_in_the_last_round) == 0);
     pthread_attr_t attributes;
     REQUIRE(pthread_attr_init(&attributes) == 0);
-    for (int round = 0; round < 32; round++) {
+    for (size_t i = 0; i < COUNT_OF(blocks); i++) {
         char *const stack = map_touched(MIB);
         pthread_t thread;
         REQUIRE(pthread_attr_setstack(&attributes, stack, MIB) == 0);
-        REQUIRE(pthread_create(&thread, &attributes, leave_to_destructor, valloc(page)) == 0);
+        REQUIRE(pthread_create(&thread, &attributes, leave_to_destructor, blocks[i]) == 0);
         REQUIRE(pthread_join(thread, NULL) == 0 && mprotect(stack, MIB, PROT_NONE) == 0);
     }
     REQUIRE(mallinfo2().arena > 0);
