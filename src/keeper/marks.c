@@ -6,6 +6,7 @@
 #include <unistd.h>
 
 #include "keeper/kernel.h"
+#include "keeper/pool.h"
 #include "os/pages.h"
 
 /* A table has a byte for each page of so many addresses. It is mapped at its first mark. */
@@ -17,6 +18,7 @@
 
 static atomic_uchar *_Atomic tables[ADDRESS_END / TABLE_SPAN];
 static atomic_bool any_noted;
+static atomic_uint unplaced; /* Those for which no table could be mapped count for every page. */
 
 struct span {
     uintptr_t start, end;
@@ -60,7 +62,7 @@ static atomic_uchar *make_cell(uintptr_t address)
 static unsigned marks_at(uintptr_t address)
 {
     const atomic_uchar *const cell = cell_of(address);
-    return cell ? atomic_load(cell) : 0;
+    return (cell ? atomic_load(cell) : 0U) | atomic_load(&unplaced);
 }
 
 void marks_note(const void *start, size_t size, enum mark mark)
@@ -70,8 +72,10 @@ void marks_note(const void *start, size_t size, enum mark mark)
         atomic_store(&any_noted, true);
     for (uintptr_t at = span.start; at < span.end; at += SMALLEST_PAGE) {
         atomic_uchar *const cell = make_cell(at);
-        if (!cell)
+        if (!cell) {
+            atomic_fetch_or(&unplaced, mark);
             return;
+        }
         if (!(atomic_load(cell) & mark))
             atomic_fetch_or(cell, (unsigned char)mark);
     }
@@ -102,7 +106,7 @@ static struct span first_run(struct span span)
 {
     if (!marks_exist())
         return (struct span){0};
-    const uintptr_t start = first_marked(span);
+    const uintptr_t start = atomic_load(&unplaced) ? span.start : first_marked(span);
     uintptr_t end = start;
     while (end < span.end && marks_at(end) == marks_at(start))
         end += SMALLEST_PAGE;
@@ -134,25 +138,41 @@ void marks_lift(void *start, size_t size)
         lift((void *)run.start, run.end - run.start, marks_at(run.start));
 }
 
-/* A new mapping is the last resort, since it may not merge with its neighbours again. */
-static void erase(void *start, size_t size, unsigned marks)
+static void forget(struct span span, unsigned marks)
 {
-    /* In a forked child, such pages are a hole. */
-    if ((marks & MARK_DONTFORK) && kernel_madvise(start, size, MADV_DOFORK) != 0)
-        marks |= MARK_REPLACED;
-    if ((marks & MARK_REPLACED) && kernel_renew(start, size))
-        return;
+    while ((span.start = first_marked(span)) < span.end) {
+        atomic_fetch_and(cell_of(span.start), (unsigned char)~marks);
+        span.start += SMALLEST_PAGE;
+    }
+}
+
+void marks_forget(const void *start, size_t size, enum mark mark)
+{
+    if (marks_exist())
+        forget(pages_touched(start, size), mark);
+}
+
+/* Returns false if that takes a new mapping. In a forked child, MADV_DONTFORK has left a hole. */
+static bool undo(void *start, size_t size, unsigned marks)
+{
     lift(start, size, marks);
     if (marks & MARK_WIPEONFORK)
         (void)kernel_madvise(start, size, MADV_KEEPONFORK);
+    return !(marks & MARK_REPLACED) &&
+           (!(marks & MARK_DONTFORK) || kernel_madvise(start, size, MADV_DOFORK) == 0);
 }
 
 void marks_erase(void *start, size_t size)
 {
     const struct span span = pages_within(start, size);
+    bool any = false, undone = true;
     EACH_RUN (run, span) {
-        erase((void *)run.start, run.end - run.start, marks_at(run.start));
-        for (uintptr_t at = run.start; at < run.end; at += SMALLEST_PAGE)
-            atomic_store(cell_of(at), 0);
+        any = true;
+        undone &= undo((void *)run.start, run.end - run.start, marks_at(run.start));
     }
+    /* A new mapping of one page would never merge with its neighbours. */
+    if (!undone && kernel_renew((void *)span.start, span.end - span.start))
+        (void)pool_note_altered((void *)span.start, span.end - span.start, ALTERED_OTHERWISE);
+    if (any)
+        forget(span, UINT8_MAX);
 }

@@ -2,8 +2,8 @@
  * What a program has done to the pages of its blocks, page by page. From 128 KiB on, glibc may
  * unmap a block when it is freed, so programs get away with leaving a guard page in one.
  *
- * A mark can outlive its change, as in a smaller block. So marks are undone only in memory that the
- * program is giving up, where a stale one costs a system call and no more.
+ * A mark can outlive its change, as after a raw system call. So marks are undone only in memory
+ * that the program is giving up.
  *
  * Nothing here waits or calls jemalloc, and errno is kept.
  */
@@ -18,6 +18,7 @@
 #define LEAST_MARKED (128 * KIB)
 
 enum mark {
+    MARK_NONE = 0,
     MARK_PROTECTED = 1,
     MARK_DONTFORK = 2,
     MARK_WIPEONFORK = 4,
@@ -27,6 +28,9 @@ enum mark {
 
 /* Says that the program is about to change a range of the heap. */
 void marks_note(const void *start, size_t size, enum mark mark);
+
+/* Says that the program has undone a change, anywhere. */
+void marks_forget(const void *start, size_t size, enum mark mark);
 
 /* False until the first one is noted. */
 bool marks_exist(void);

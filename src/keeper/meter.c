@@ -1,6 +1,7 @@
 #include "keeper/meter.h"
 
 #include <errno.h>
+#include <signal.h>
 
 #include "control/shim.h"
 #include "heap/mallctl.h"
@@ -134,13 +135,22 @@ enum route meter_report(size_t size, bool may_divert)
     return ROUTE_CROWD;
 }
 
+/* From 2.35 on, glibc then blocks its cancellation signal, which it lets no program block. */
+bool meter_thread_is_ending(void)
+{
+    sigset_t blocked;
+    return pthread_sigmask(SIG_BLOCK, NULL, &blocked) == 0 &&
+           sigismember(&blocked, __SIGRTMIN) == 1;
+}
+
 static bool must_join_to_free(const void *ptr)
 {
     meter.frees_before_joining += (uintptr_t)ptr % SMALLEST_PAGE == 0 ? PAGE_ALIGNED_WEIGHT : 1;
     if (meter.frees_before_joining < FREES_BEFORE_JOINING)
         return false;
     meter.frees_before_joining = 0;
-    return keeper_is_managing() && allowance_excess(purgeable_shim_terms().allowance) > 0;
+    return keeper_is_managing() && allowance_excess(purgeable_shim_terms().allowance) > 0 &&
+           !meter_thread_is_ending();
 }
 
 void meter_report_free(const void *ptr)

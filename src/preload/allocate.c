@@ -3,10 +3,12 @@
 #include <errno.h>
 #include <purgeable/malloc.h>
 #include <string.h>
+#include <unistd.h>
 
 #include "control/shim.h"
 #include "keeper/crowd.h"
 #include "keeper/keeper.h"
+#include "keeper/kernel.h"
 #include "keeper/large.h"
 #include "keeper/marks.h"
 #include "keeper/pool.h"
@@ -169,6 +171,15 @@ static void *grow_marked(void *ptr, size_t size, size_t old_size)
     return moved;
 }
 
+/* Marked pages may be unreadable, so the block stays, at a size whose marks a free undoes. */
+static void *shrink_marked(char *ptr, size_t size, size_t old_size)
+{
+    const size_t used = round_up(size, (size_t)getpagesize());
+    if (used < LEAST_MARKED)
+        (void)kernel_madvise(ptr + used, LEAST_MARKED - used, MADV_DONTNEED);
+    return refit(ptr, max_u64(size, LEAST_MARKED), old_size);
+}
+
 /* A large block that keeps its size may be growing by small steps. The pool sees to its end. */
 static bool minds_marks(size_t size, size_t old_size)
 {
@@ -186,10 +197,9 @@ void *reallocate(void *ptr, size_t size)
         if (minds_marks(size, old_size)) {
             if (size < old_size)
                 marks_erase((char *)ptr + size, old_size - size);
-            /* Marked pages may be unreadable, so a block that shrinks stays where it is. */
             if (nallocx(size, 0) != old_size && marks_are_in(ptr, min_u64(size, old_size)))
                 return size > old_size ? grow_marked(ptr, size, old_size)
-                                       : refit(ptr, max_u64(size, LEAST_MARKED), old_size);
+                                       : shrink_marked(ptr, size, old_size);
         }
         if (old_size >= LARGE_BYTES && size <= old_size && size >= LARGE_BYTES / 2)
             return refit(ptr, size, old_size);

@@ -8,9 +8,8 @@
 #include "keeper/meter.h"
 #include "keeper/pool.h"
 
-/* With more waiting, a block is freed as it is. It is far more likely to be a small neighbour. */
 #define MOST_ASIDE 256
-/* A thread that frees more of them is not just ending. */
+/* A thread that frees more of them is not in its last round of destructors. */
 #define MOST_FROM_A_THREAD 4
 
 /* jemalloc's option. It fills a block before the pool can undo anything. */
@@ -59,11 +58,11 @@ bool changed_prepare_free(void *block)
     } else if (pool_has_block(block)) {
         if (!&je_opt_junk_free || !je_opt_junk_free)
             return true;
-    } else if (!marks_are_in(block, LARGE_BYTES)) {
+    } else if (!marks_are_in(block, LARGE_BYTES) || meter_thread_is_ending()) {
         return true;
-    } else if (from_this_thread < MOST_FROM_A_THREAD) {
+    } else if (from_this_thread < MOST_FROM_A_THREAD && put_aside(block)) {
         from_this_thread++;
-        return !put_aside(block);
+        return false;
     }
     erase_marks(block);
     return true;

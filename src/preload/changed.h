@@ -1,7 +1,7 @@
 /*
  * Freeing a block that may have marks (keeper/marks.h). Undoing them takes the block's size, which
  * a thread that jemalloc has not taken on cannot ask for: see meter_thread_is_known. So such a
- * thread puts the block aside for another to free. errno is kept.
+ * thread puts its first few aside for another to free. errno is kept.
  */
 #ifndef PRELOAD_CHANGED_H
 #define PRELOAD_CHANGED_H

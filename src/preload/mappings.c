@@ -61,6 +61,33 @@ static bool leaves_a_trace(int advice)
            (advice < MADV_COLD || advice > LAST_ADVICE_WITH_NO_TRACE);
 }
 
+/* Passes on the result of a call that has undone a change if it has succeeded. */
+static int note_undone(int result, const void *start, size_t size, enum mark mark)
+{
+    if (result == 0 && mark != MARK_NONE)
+        marks_forget(start, size, mark);
+    return result;
+}
+
+static enum mark undone_by_advice(int advice)
+{
+    switch (advice) {
+    case MADV_DOFORK:
+        return MARK_DONTFORK;
+    case MADV_KEEPONFORK:
+        return MARK_WIPEONFORK;
+    case MADV_GUARD_REMOVE:
+        return MARK_GUARDED;
+    default:
+        return MARK_NONE;
+    }
+}
+
+static enum mark undone_by_protection(int protection)
+{
+    return protection & PROT_WRITE ? MARK_PROTECTED : MARK_NONE;
+}
+
 /* numpy asks for huge pages for every large array. They do the next block no harm. */
 EXPORT int madvise(void *start, size_t size, int advice)
 {
@@ -75,7 +102,8 @@ EXPORT int madvise(void *start, size_t size, int advice)
     else if (leaves_a_trace(advice))
         pool_note_altered(start, size,
                           advice == MADV_HUGEPAGE ? ALTERED_TO_HUGE : ALTERED_OTHERWISE);
-    return FORWARD(madvise, NEXT_MADVISE, start, size, advice);
+    return note_undone(FORWARD(madvise, NEXT_MADVISE, start, size, advice), start, size,
+                       undone_by_advice(advice));
 }
 
 static void note_protection(void *start, size_t size, int protection)
@@ -89,7 +117,8 @@ static void note_protection(void *start, size_t size, int protection)
 EXPORT int mprotect(void *start, size_t size, int protection)
 {
     note_protection(start, size, protection);
-    return FORWARD(mprotect, NEXT_MPROTECT, start, size, protection);
+    return note_undone(FORWARD(mprotect, NEXT_MPROTECT, start, size, protection), start, size,
+                       undone_by_protection(protection));
 }
 
 EXPORT int pkey_mprotect(void *start, size_t size, int protection, int key)
@@ -97,7 +126,8 @@ EXPORT int pkey_mprotect(void *start, size_t size, int protection, int key)
     note_protection(start, size, protection);
     if (key > 0)
         note_mark(start, size, MARK_REPLACED);
-    return FORWARD(pkey_mprotect, NEXT_PKEY_MPROTECT, start, size, protection, key);
+    return note_undone(FORWARD(pkey_mprotect, NEXT_PKEY_MPROTECT, start, size, protection, key),
+                       start, size, undone_by_protection(protection));
 }
 
 EXPORT int mlock(const void *start, size_t size)

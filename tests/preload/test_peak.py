@@ -147,6 +147,24 @@ class LargeBlocks(ShimTest):
     def test_a_thread_that_never_allocates_may_free_changed_blocks(self):
         self.scenario("thread_that_never_allocates_frees_changed_blocks")
 
+    def test_so_may_hundreds_of_them(self):
+        self.scenario("many_threads_that_never_allocate_free_one_each")
+
+    def test_glibc_may_free_beside_guard_pages_as_a_thread_ends(self):
+        self.scenario("ending_thread_frees_beside_guard_pages")
+
+    def test_and_when_no_freed_page_may_be_kept(self):
+        self.scenario("ending_thread_frees_many_blocks", rss_threshold="4M", background="off")
+
+    def test_guard_pages_leave_no_mappings_behind(self):
+        self.scenario("guard_pages_that_are_mapped_in_leave_no_mappings")
+
+    def test_changed_blocks_give_their_pages_back_when_they_shrink(self):
+        self.scenario("changed_blocks_shrink_like_any_other")
+
+    def test_a_change_is_undone_when_addresses_have_run_out(self):
+        self.scenario("first_change_comes_when_addresses_have_run_out")
+
     def test_a_thread_that_is_ending_may_free_in_a_changed_heap(self):
         self.scenario("thread_frees_only_after_jemallocs_destructor")
 

@@ -1,7 +1,7 @@
 /* Blocks that are freed with their mappings changed, as glibc allows. */
 #include <fcntl.h>
-#include <limits.h>
 #include <sys/mman.h>
+#include <sys/resource.h>
 #include <sys/syscall.h>
 
 #include "scenario.h"
@@ -208,69 +208,56 @@ SCENARIO(change_to_one_block_costs_the_others_nothing)
     _exit(0);
 }
 
-static void *free_all(void *blocks)
+static size_t count_mappings(void)
 {
-    for (void **block = blocks; *block; block++)
-        free(*block);
-    return NULL;
+    FILE *const maps = fopen("/proc/self/maps", "r");
+    size_t count = 0;
+    for (int c; (c = getc(maps)) != EOF;)
+        count += c == '\n';
+    REQUIRE(fclose(maps) == 0);
+    return count;
 }
 
-/* As one that reaps the stacks of others. */
-SCENARIO(thread_that_never_allocates_frees_changed_blocks)
+SCENARIO(guard_pages_that_are_mapped_in_leave_no_mappings)
 {
-    static void *blocks[101];
-    start_reclaimer();
-    for (size_t count = 1; count <= 100; count *= 10) {
-        for (size_t i = 0; i < count; i++) {
-            blocks[i] = valloc(i % 8 == 7 ? 2 * MIB : 256 * KIB);
-            REQUIRE(mprotect(blocks[i], (size_t)getpagesize(), PROT_NONE) == 0);
+    static char *blocks[500];
+    unsigned seed = 1;
+    const size_t before = count_mappings();
+    for (int round = 0; round < 10; round++) {
+        for (size_t i = 0; i < COUNT_OF(blocks); i++) {
+            const size_t size = LEAST_UNMAPPED + (size_t)rand_r(&seed) % (700 * KIB);
+            blocks[i] = valloc(size);
+            blocks[i][size - 1] = 1;
+            REQUIRE(mmap(blocks[i], 1, PROT_NONE, MAP_PRIVATE | MAP_ANONYMOUS | MAP_FIXED, -1, 0) ==
+                    blocks[i]);
         }
-        const size_t before = mallinfo2().uordblks;
-        pthread_t thread;
-        REQUIRE(pthread_create(&thread, NULL, free_all, blocks) == 0);
-        REQUIRE(pthread_join(thread, NULL) == 0);
-        free(touched(SIZE));
-        REQUIRE(count < 100 || mallinfo2().uordblks < before - 40 * MIB);
-        for (size_t i = 0; i < 2 * count; i++)
-            (void)touched(256 * KIB);
+        for (size_t i = 0; i < COUNT_OF(blocks); i++)
+            free(blocks[i]);
     }
+    REQUIRE(count_mappings() < before + 300);
 }
 
-static pthread_key_t last_key;
-
-static void free_in_the_last_round(void *block)
-{
-    static _Thread_local int rounds;
-    if (++rounds < PTHREAD_DESTRUCTOR_ITERATIONS)
-        REQUIRE(pthread_setspecific(last_key, block) == 0);
-    else
-        free(block);
-}
-
-static void *leave_to_destructor(void *block)
-{
-    REQUIRE(pthread_setspecific(last_key, block) == 0);
-    return NULL;
-}
-
-/* glibc itself frees this late. If jemalloc took the thread on then, it would never let go. */
-SCENARIO(thread_frees_only_after_jemallocs_destructor)
+SCENARIO(changed_blocks_shrink_like_any_other)
 {
     const size_t page = (size_t)getpagesize();
-    void *blocks[32];
-    for (size_t i = 0; i < COUNT_OF(blocks); i++) {
-        blocks[i] = valloc(page);
-        REQUIRE(mprotect(valloc(page), page, PROT_NONE) == 0);
+    const uint64_t before = status_field("VmRSS");
+    for (int i = 0; i < 800; i++) {
+        char *const block = memset(valloc(256 * KIB), 1, 256 * KIB);
+        const bool is_undone = i % 2;
+        REQUIRE(mprotect(block, page, PROT_READ) == 0);
+        REQUIRE(!is_undone || mprotect(block, page, PROT_READ | PROT_WRITE) == 0);
+        char *const shrunk = realloc(block, 100);
+        REQUIRE(shrunk[99] == 1 && (!is_undone || malloc_usable_size(shrunk) < page));
     }
-    REQUIRE(pthread_key_create(&last_key, free_in_the_last_round) == 0);
-    pthread_attr_t attributes;
-    REQUIRE(pthread_attr_init(&attributes) == 0);
-    for (size_t i = 0; i < COUNT_OF(blocks); i++) {
-        char *const stack = map_touched(MIB);
-        pthread_t thread;
-        REQUIRE(pthread_attr_setstack(&attributes, stack, MIB) == 0);
-        REQUIRE(pthread_create(&thread, &attributes, leave_to_destructor, blocks[i]) == 0);
-        REQUIRE(pthread_join(thread, NULL) == 0 && mprotect(stack, MIB, PROT_NONE) == 0);
-    }
-    REQUIRE(mallinfo2().arena > 0);
+    REQUIRE(status_field("VmRSS") < before + (400 * page + 16 * MIB) / KIB);
+}
+
+SCENARIO(first_change_comes_when_addresses_have_run_out)
+{
+    char *const block = valloc(256 * KIB);
+    const rlim_t limit = status_field("VmSize") * KIB;
+    REQUIRE(setrlimit(RLIMIT_AS, &(struct rlimit){limit, limit}) == 0);
+    REQUIRE(mprotect(block, 1, PROT_NONE) == 0);
+    free(block);
+    REQUIRE(is_writable(block));
 }
