@@ -6,6 +6,9 @@
 
 #include "base/parse.h"
 #include "keeper/arenas.h"
+#include "os/numbers.h"
+
+#define KEYS_WITHOUT_CALLOC 32
 
 #define TEXT(number) #number
 #define NUMBER(macro) TEXT(macro)
@@ -53,6 +56,41 @@ void backend_start(void)
     start_jemalloc();
 }
 
+/* It takes a thread's state or NULL. A block's pages are one region, and a slab's are several. */
+HIDDEN __attribute__((weak)) void je_inspect_extent_util_stats_get(void *thread, const void *block,
+                                                                   size_t *free_regions,
+                                                                   size_t *regions, size_t *size);
+
+size_t backend_block_size(const void *block)
+{
+    if (!je_inspect_extent_util_stats_get)
+        return sallocx(block, 0);
+    size_t free_regions, regions, size;
+    je_inspect_extent_util_stats_get(NULL, block, &free_regions, &regions, &size);
+    return size / max_u64(regions, 1);
+}
+
+/* glibc gives out the lowest key that is free. */
+int backend_make_late_key(pthread_key_t *key, void (*destructor)(void *))
+{
+    pthread_key_t made[KEYS_WITHOUT_CALLOC];
+    const int error = __pthread_key_create(&made[0], destructor);
+    if (error)
+        return error;
+    size_t count = 1;
+    for (pthread_key_t next; count < COUNT_OF(made) && !__pthread_key_create(&next, destructor);) {
+        if (next >= KEYS_WITHOUT_CALLOC) {
+            (void)pthread_key_delete(next);
+            break;
+        }
+        made[count++] = next;
+    }
+    *key = made[--count];
+    while (count > 0)
+        (void)pthread_key_delete(made[--count]);
+    return 0;
+}
+
 static pthread_key_t reserved_key;
 static int key_error;
 
@@ -70,7 +108,7 @@ void backend_reserve_key(void)
 {
     static atomic_bool begun, done;
     if (!atomic_exchange(&begun, true)) {
-        key_error = __pthread_key_create(&reserved_key, end_thread);
+        key_error = backend_make_late_key(&reserved_key, end_thread);
         atomic_store(&done, true);
     }
     while (!atomic_load(&done))

@@ -31,6 +31,19 @@ HIDDEN int jemalloc_mallctlbymib(const size_t *key, size_t length, void *old, si
 /* Chooses jemalloc's options, and has it read them. */
 void backend_start(void);
 
+/*
+ * As sallocx, but jemalloc does not take the thread on. `block` starts on a page, and the size
+ * includes any padding after it.
+ */
+size_t backend_block_size(const void *block);
+
+/*
+ * Makes the last of the keys that can be set without calloc. Destructors run in the order of their
+ * keys, so this one's still runs if an earlier one first uses the heap in the last round. A thread
+ * that has set a later key has used the heap already.
+ */
+int backend_make_late_key(pthread_key_t *key, void (*destructor)(void *));
+
 /* Makes the thread key that jemalloc gets when it starts. May be repeated. */
 void backend_reserve_key(void);
 

@@ -11,12 +11,18 @@
 
 /* A table has a byte for each page of so many addresses. It is mapped at its first mark. */
 #define TABLE_SPAN (4 * GIB)
-#define TABLE_SIZE (TABLE_SPAN / SMALLEST_PAGE)
+/* It also counts the marked pages of each group, so that a search skips most of a long block. */
+#define GROUP_SPAN MIB
 #define ADDRESS_END ((uintptr_t)1 << 48)
 /* This bounds the cost of a call with a wild length. The pool has its own notes of longer ones. */
 #define LONGEST_MARK GIB
 
-static atomic_uchar *_Atomic tables[ADDRESS_END / TABLE_SPAN];
+struct table {
+    atomic_uint marked[TABLE_SPAN / GROUP_SPAN]; /* Never less than there are. */
+    atomic_uchar cells[TABLE_SPAN / SMALLEST_PAGE];
+};
+
+static struct table *_Atomic tables[ADDRESS_END / TABLE_SPAN];
 static atomic_bool any_noted;
 static atomic_uint unplaced; /* Those for which no table could be mapped count for every page. */
 
@@ -38,31 +44,40 @@ static struct span pages_within(const void *start, size_t size)
                          min_u64((uintptr_t)start + size, ADDRESS_END) & ~(page - 1)};
 }
 
-/* NULL if it has no table. */
-static atomic_uchar *cell_of(uintptr_t address)
+/* NULL if it has none. */
+static struct table *table_of(uintptr_t address)
 {
-    atomic_uchar *const table = atomic_load(&tables[address / TABLE_SPAN]);
-    return table ? table + address % TABLE_SPAN / SMALLEST_PAGE : NULL;
+    return atomic_load(&tables[address / TABLE_SPAN]);
 }
 
-static atomic_uchar *make_cell(uintptr_t address)
+/* These two take an address that has a table. */
+static atomic_uchar *cell_of(uintptr_t address)
 {
-    if (cell_of(address))
-        return cell_of(address);
+    return &table_of(address)->cells[address % TABLE_SPAN / SMALLEST_PAGE];
+}
+
+static atomic_uint *count_of(uintptr_t address)
+{
+    return &table_of(address)->marked[address % TABLE_SPAN / GROUP_SPAN];
+}
+
+static bool make_table(uintptr_t address)
+{
+    if (table_of(address))
+        return true;
     const int saved = errno;
-    atomic_uchar *const table = kernel_mmap(NULL, TABLE_SIZE, PROT_READ | PROT_WRITE,
+    struct table *const table = kernel_mmap(NULL, sizeof *table, PROT_READ | PROT_WRITE,
                                             MAP_PRIVATE | MAP_ANONYMOUS | MAP_NORESERVE, -1, 0);
     errno = saved;
     if (table != MAP_FAILED && !atomic_compare_exchange_strong(&tables[address / TABLE_SPAN],
-                                                               &(atomic_uchar *){NULL}, table))
-        kernel_unmap(table, TABLE_SIZE);
-    return cell_of(address);
+                                                               &(struct table *){NULL}, table))
+        kernel_unmap(table, sizeof *table);
+    return table_of(address) != NULL;
 }
 
 static unsigned marks_at(uintptr_t address)
 {
-    const atomic_uchar *const cell = cell_of(address);
-    return (cell ? atomic_load(cell) : 0U) | atomic_load(&unplaced);
+    return (table_of(address) ? atomic_load(cell_of(address)) : 0U) | atomic_load(&unplaced);
 }
 
 void marks_note(const void *start, size_t size, enum mark mark)
@@ -71,13 +86,15 @@ void marks_note(const void *start, size_t size, enum mark mark)
     if (!marks_exist())
         atomic_store(&any_noted, true);
     for (uintptr_t at = span.start; at < span.end; at += SMALLEST_PAGE) {
-        atomic_uchar *const cell = make_cell(at);
-        if (!cell) {
+        if (!make_table(at)) {
             atomic_fetch_or(&unplaced, mark);
             return;
         }
-        if (!(atomic_load(cell) & mark))
-            atomic_fetch_or(cell, (unsigned char)mark);
+        if (atomic_load(cell_of(at)) & mark)
+            continue;
+        atomic_fetch_add(count_of(at), 1);
+        if (atomic_fetch_or(cell_of(at), (unsigned char)mark) != 0)
+            atomic_fetch_sub(count_of(at), 1);
     }
 }
 
@@ -91,8 +108,11 @@ static uintptr_t first_marked(struct span span)
 {
     uintptr_t at = span.start;
     while (at < span.end) {
-        const uintptr_t end = min_u64(round_up(at + 1, TABLE_SPAN), span.end);
-        for (const atomic_uchar *cell = cell_of(at); cell && at < end; at += SMALLEST_PAGE) {
+        const bool has_table = table_of(at) != NULL;
+        const uintptr_t end =
+            min_u64(round_up(at + 1, has_table ? GROUP_SPAN : TABLE_SPAN), span.end);
+        const atomic_uchar *cell = has_table && atomic_load(count_of(at)) > 0 ? cell_of(at) : NULL;
+        for (; cell && at < end; at += SMALLEST_PAGE) {
             if (atomic_load(cell++) != 0)
                 return at;
         }
@@ -141,7 +161,9 @@ void marks_lift(void *start, size_t size)
 static void forget(struct span span, unsigned marks)
 {
     while ((span.start = first_marked(span)) < span.end) {
-        atomic_fetch_and(cell_of(span.start), (unsigned char)~marks);
+        const unsigned old = atomic_fetch_and(cell_of(span.start), (unsigned char)~marks);
+        if (old != 0 && (old & ~marks) == 0)
+            atomic_fetch_sub(count_of(span.start), 1);
         span.start += SMALLEST_PAGE;
     }
 }

@@ -135,8 +135,11 @@ enum route meter_report(size_t size, bool may_divert)
     return ROUTE_CROWD;
 }
 
-/* From 2.35 on, glibc then blocks its cancellation signal, which it lets no program block. */
-bool meter_thread_is_ending(void)
+/*
+ * Whether it is glibc that frees, as it empties its cache of stacks. From 2.35 on, it then blocks
+ * its cancellation signal, which it lets no program block.
+ */
+static bool thread_is_ending(void)
 {
     sigset_t blocked;
     return pthread_sigmask(SIG_BLOCK, NULL, &blocked) == 0 &&
@@ -150,7 +153,7 @@ static bool must_join_to_free(const void *ptr)
         return false;
     meter.frees_before_joining = 0;
     return keeper_is_managing() && allowance_excess(purgeable_shim_terms().allowance) > 0 &&
-           !meter_thread_is_ending();
+           !thread_is_ending();
 }
 
 void meter_report_free(const void *ptr)
@@ -197,7 +200,7 @@ void meter_free(void *ptr)
 
 void meter_start(void)
 {
-    atomic_store(&can_count, pthread_key_create(&departure, depart) == 0);
+    atomic_store(&can_count, backend_make_late_key(&departure, depart) == 0);
 }
 
 void meter_after_fork(void)

@@ -57,9 +57,6 @@ static inline bool meter_thread_is_known(void)
     return meter.wound_to > 0 || meter.allocated;
 }
 
-/* Whether it is glibc that frees, as it empties its cache of stacks. This takes a system call. */
-bool meter_thread_is_ending(void);
-
 static inline bool meter_wants_free(void)
 {
     return __builtin_expect(*meter.freed >= meter.fast_until, 0);

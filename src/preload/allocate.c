@@ -13,7 +13,6 @@
 #include "keeper/marks.h"
 #include "keeper/pool.h"
 #include "os/pages.h"
-#include "preload/changed.h"
 #include "preload/symbols.h"
 
 /* The fields of mallocx's flags. */
@@ -91,7 +90,6 @@ void *allocate_slowly(size_t size, int flags, bool report)
 {
     const int saved = errno;
     const enum route route = report ? meter_report(size, !(flags & ARENA_FIELD)) : ROUTE_PLAIN;
-    changed_catch_up();
     void *memory = try_allocate(size, flags, route);
     for (unsigned attempt = 0; !memory && make_room(max_u64(size, alignment_in(flags)), attempt);
          attempt++)
@@ -105,6 +103,13 @@ void *allocate_carefully(size_t size)
     return memory ? memory : allocate_slowly(size, 0, false);
 }
 
+static void erase_marks(void *block)
+{
+    const size_t size = meter_thread_is_known() ? sallocx(block, 0) : backend_block_size(block);
+    if (size >= LEAST_MARKED)
+        marks_erase(block, size);
+}
+
 void deallocate_slowly(void *ptr)
 {
     if (!ptr)
@@ -113,8 +118,8 @@ void deallocate_slowly(void *ptr)
         purgeable_free(ptr);
         return;
     }
-    if (may_be_special(ptr) && marks_exist() && !changed_prepare_free(ptr))
-        return;
+    if (may_be_special(ptr) && marks_exist())
+        erase_marks(ptr);
     if (meter_wants_free())
         meter_free(ptr);
     else
@@ -180,13 +185,6 @@ static void *shrink_marked(char *ptr, size_t size, size_t old_size)
     return refit(ptr, max_u64(size, LEAST_MARKED), old_size);
 }
 
-/* A large block that keeps its size may be growing by small steps. The pool sees to its end. */
-static bool minds_marks(size_t size, size_t old_size)
-{
-    return marks_exist() && old_size >= LEAST_MARKED &&
-           (old_size <= LARGE_BYTES || nallocx(size, 0) != old_size);
-}
-
 void *reallocate(void *ptr, size_t size)
 {
     /* Purgeable memory and large blocks both start on a page. */
@@ -194,7 +192,7 @@ void *reallocate(void *ptr, size_t size)
         if (is_purgeable(ptr))
             return purgeable_realloc(ptr, size);
         const size_t old_size = sallocx(ptr, 0);
-        if (minds_marks(size, old_size)) {
+        if (marks_exist() && old_size >= LEAST_MARKED) {
             if (size < old_size)
                 marks_erase((char *)ptr + size, old_size - size);
             if (nallocx(size, 0) != old_size && marks_are_in(ptr, min_u64(size, old_size)))

@@ -166,13 +166,34 @@ class LargeBlocks(ShimTest):
         self.scenario("first_change_comes_when_addresses_have_run_out")
 
     def test_a_thread_that_is_ending_may_free_in_a_changed_heap(self):
-        self.scenario("thread_frees_only_after_jemallocs_destructor")
+        self.scenario("thread_frees_only_in_its_last_destructor")
+
+    def test_or_allocate_for_the_first_time(self):
+        self.scenario("thread_allocates_only_in_its_last_destructor")
+
+    def test_or_free_a_changed_block_under_any_policy(self):
+        for option in ("", "dirty_decay_ms:5000"):
+            with self.subTest(option):
+                self.scenario("ending_thread_frees_a_changed_block",
+                              variables={"MALLOC_CONF": option})
+
+    def test_a_child_has_no_hole_where_a_new_thread_has_freed(self):
+        self.scenario("child_has_no_hole_where_a_new_thread_has_freed")
+
+    def test_holes_from_munmap_and_mremap_end_with_a_block(self):
+        self.scenario("holes_end_with_a_block")
 
     def test_a_change_to_one_block_costs_the_others_nothing(self):
         self.scenario("change_to_one_block_costs_the_others_nothing")
 
     def test_a_block_that_shrinks_a_little_loses_the_changes_at_its_end(self):
         self.scenario("realloc_within_one_size_unprotects_the_end")
+
+    def test_so_does_a_large_one_under_any_policy(self):
+        for option in ("", "dirty_decay_ms:5000"):
+            with self.subTest(option):
+                self.scenario("large_block_shrinks_past_a_change_within_its_size",
+                              variables={"MALLOC_CONF": option})
 
     def test_a_child_can_shrink_and_free_a_block_that_it_has_only_part_of(self):
         self.scenario("child_gives_up_a_block_with_a_hole")

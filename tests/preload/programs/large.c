@@ -182,8 +182,16 @@ SCENARIO(kept_pages_give_way_under_an_address_limit)
     spike_in(128 * MIB, 64 * KIB);
 }
 
+static pthread_key_t late_key;
+
+/* jemalloc's destructor is the last of the first round. */
 static void grow_late(void *block)
 {
+    static _Thread_local int rounds;
+    if (++rounds == 1) {
+        REQUIRE(pthread_setspecific(late_key, block) == 0);
+        return;
+    }
     for (size_t size = 3 * MIB; size <= 12 * MIB; size *= 2) {
         REQUIRE(block = realloc(block, size));
         REQUIRE(pattern_holds(block, 2 * MIB, 7));
@@ -203,9 +211,8 @@ static void leave_block_to_destructor(size_t unused, void *key)
 /* After its own destructor has run, jemalloc ignores the choice of arena. */
 SCENARIO(block_grows_in_a_thread_exit_destructor)
 {
-    pthread_key_t key;
-    REQUIRE(pthread_key_create(&key, grow_late) == 0);
-    run_threads(2, leave_block_to_destructor, &key);
+    REQUIRE(pthread_key_create(&late_key, grow_late) == 0);
+    run_threads(2, leave_block_to_destructor, &late_key);
 }
 
 SCENARIO(blocks_stay_locked_under_mlockall)

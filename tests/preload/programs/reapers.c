@@ -1,6 +1,8 @@
 /* Threads that free and have never allocated, some of them after their destructors. */
 #include <limits.h>
+#include <signal.h>
 #include <sys/mman.h>
+#include <sys/syscall.h>
 
 #include "scenario.h"
 
@@ -34,15 +36,58 @@ SCENARIO(thread_that_never_allocates_frees_changed_blocks)
     }
 }
 
-static pthread_key_t last_key;
+/* Only a raw call blocks every signal, as glibc does in a thread that is ending. */
+static void *free_as_if_ending(void *block)
+{
+    REQUIRE(syscall(SYS_rt_sigprocmask, SIG_BLOCK, &(uint64_t){UINT64_MAX}, NULL, 8) == 0);
+    free(block);
+    return NULL;
+}
 
-static void free_in_the_last_round(void *block)
+static void free_on_a_new_thread(void *block)
+{
+    pthread_t thread;
+    REQUIRE(pthread_create(&thread, NULL, free_as_if_ending, block) == 0);
+    REQUIRE(pthread_join(thread, NULL) == 0);
+}
+
+SCENARIO(ending_thread_frees_a_changed_block)
+{
+    const size_t page = (size_t)getpagesize();
+    for (size_t size = 256 * KIB; size <= 4 * MIB; size *= 4) {
+        char *const block = valloc(size);
+        REQUIRE(mprotect(block + size - page, page, PROT_NONE) == 0);
+        free_on_a_new_thread(block);
+        for (int i = 0; i < 4; i++)
+            (void)touched(size);
+    }
+}
+
+/* A hole would be taken for the child's next mapping, and for a block too. */
+SCENARIO(child_has_no_hole_where_a_new_thread_has_freed)
+{
+    const size_t size = 512 * KIB;
+    char *const block = valloc(size);
+    REQUIRE(madvise(block, size, MADV_DONTFORK) == 0);
+    pthread_t thread;
+    REQUIRE(pthread_create(&thread, NULL, free_all, (void *[]){block, NULL}) == 0);
+    REQUIRE(pthread_join(thread, NULL) == 0);
+    const pid_t child = fork();
+    if (child == 0)
+        _exit(msync(block, size, MS_ASYNC) != 0);
+    REQUIRE(succeeds(child));
+}
+
+static pthread_key_t last_key;
+static void (*in_the_last_round)(void *);
+
+static void wait_for_the_last_round(void *block)
 {
     static _Thread_local int rounds;
     if (++rounds < PTHREAD_DESTRUCTOR_ITERATIONS)
         REQUIRE(pthread_setspecific(last_key, block) == 0);
     else
-        free(block);
+        in_the_last_round(block);
 }
 
 static void *leave_to_destructor(void *block)
@@ -51,19 +96,14 @@ static void *leave_to_destructor(void *block)
     return NULL;
 }
 
-/* glibc itself frees this late. If jemalloc took the thread on then, it would never let go. */
-SCENARIO(thread_frees_only_after_jemallocs_destructor)
+/* If jemalloc took a thread on and never let go, it would fault on that thread's stack. */
+static void end_threads_with(void (*last_call)(void *), void *const blocks[], size_t count)
 {
-    const size_t page = (size_t)getpagesize();
-    void *blocks[32];
-    for (size_t i = 0; i < COUNT_OF(blocks); i++) {
-        blocks[i] = valloc(page);
-        REQUIRE(mprotect(valloc(page), page, PROT_NONE) == 0);
-    }
-    REQUIRE(pthread_key_create(&last_key, free_in_the_last_round) == 0);
+    in_the_last_round = last_call;
+    REQUIRE(pthread_key_create(&last_key, wait_for_the_last_round) == 0);
     pthread_attr_t attributes;
     REQUIRE(pthread_attr_init(&attributes) == 0);
-    for (size_t i = 0; i < COUNT_OF(blocks); i++) {
+    for (size_t i = 0; i < count; i++) {
         char *const stack = map_touched(MIB);
         pthread_t thread;
         REQUIRE(pthread_attr_setstack(&attributes, stack, MIB) == 0);
@@ -71,6 +111,31 @@ SCENARIO(thread_frees_only_after_jemallocs_destructor)
         REQUIRE(pthread_join(thread, NULL) == 0 && mprotect(stack, MIB, PROT_NONE) == 0);
     }
     REQUIRE(mallinfo2().arena > 0);
+}
+
+SCENARIO(thread_frees_only_in_its_last_destructor)
+{
+    const size_t page = (size_t)getpagesize();
+    void *blocks[32];
+    for (size_t i = 0; i < COUNT_OF(blocks); i++) {
+        blocks[i] = valloc(page);
+        REQUIRE(mprotect(valloc(page), page, PROT_NONE) == 0);
+    }
+    end_threads_with(free, blocks, COUNT_OF(blocks));
+}
+
+static void replace(void *block)
+{
+    free(block);
+    free(touched(512 * KIB));
+}
+
+SCENARIO(thread_allocates_only_in_its_last_destructor)
+{
+    void *blocks[8];
+    for (size_t i = 0; i < COUNT_OF(blocks); i++)
+        blocks[i] = malloc(100);
+    end_threads_with(replace, blocks, COUNT_OF(blocks));
 }
 
 static void *wait_for_all(void *barrier)
