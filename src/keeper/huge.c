@@ -1,7 +1,6 @@
 #include "keeper/huge.h"
 
 #include <sys/mman.h>
-#include <sys/syscall.h>
 #include <unistd.h>
 
 #include "keeper/kernel.h"
@@ -53,7 +52,7 @@ void *huge_mmap(void *address, size_t size, int protection, int flags, int descr
 
 int huge_munmap(void *start, size_t size)
 {
-    const int result = (int)syscall(SYS_munmap, start, size);
+    const int result = munmap(start, size);
     if (result == 0 && expected == MAPPING_OF_HEAP)
         territory_remove(start, size);
     if (come_unasked())

@@ -26,13 +26,10 @@ static pthread_mutex_t lock = PTHREAD_MUTEX_INITIALIZER;
 static _Atomic uint64_t kept_bytes, live_bytes; /* Written under the lock. */
 
 /*
- * Ranges of zones that cover the alterations which found the lock taken, or 0. The high half is
- * the complement of the first zone and the low half is the last, so that both only grow. They are
- * used in turn, since a range that covers two alterations also covers the blocks between them.
+ * A range of zones that covers the alterations which found the lock taken, or 0. The high half is
+ * the complement of the first zone and the low half is the last, so that both only grow.
  */
-static _Atomic uint64_t missed[64];
-static atomic_uint next_missed;
-static atomic_bool any_missed;
+static _Atomic uint64_t missed;
 
 static uint64_t zone_of(uintptr_t address)
 {
@@ -42,31 +39,21 @@ static uint64_t zone_of(uintptr_t address)
 static void note_missed(uintptr_t start, uintptr_t end)
 {
     const uint64_t high = UINT32_MAX - zone_of(start), low = zone_of(end - 1);
-    _Atomic uint64_t *const range = &missed[atomic_fetch_add(&next_missed, 1) % COUNT_OF(missed)];
-    uint64_t old = atomic_load(range);
+    uint64_t old = atomic_load(&missed);
     while (!atomic_compare_exchange_weak(
-        range, &old, max_u64(old >> 32, high) << 32 | max_u64(old & UINT32_MAX, low))) {
+        &missed, &old, max_u64(old >> 32, high) << 32 | max_u64(old & UINT32_MAX, low))) {
     }
-    atomic_store(&any_missed, true);
-}
-
-static void alter_zones(uint64_t zones)
-{
-    const uint64_t first = UINT32_MAX - (zones >> 32), last = zones & UINT32_MAX;
-    for (size_t i = pieces_find((char *)(first * ZONE_BYTES));
-         i < piece_count && zone_of((uintptr_t)pieces[i].start) <= last; i++)
-        pieces[i].altered = !pieces[i].kept;
 }
 
 static void begin(void)
 {
-    if (!atomic_load(&any_missed))
+    const uint64_t zones = atomic_load(&missed) ? atomic_exchange(&missed, 0) : 0;
+    if (zones == 0)
         return;
-    atomic_store(&any_missed, false);
-    for (size_t i = 0; i < COUNT_OF(missed); i++) {
-        if (atomic_load(&missed[i]) != 0)
-            alter_zones(atomic_exchange(&missed[i], 0));
-    }
+    const uint64_t first = UINT32_MAX - (zones >> 32), last = zones & UINT32_MAX;
+    for (size_t i = pieces_find((char *)(first * ZONE_BYTES));
+         i < piece_count && zone_of((uintptr_t)pieces[i].start) <= last; i++)
+        pieces[i].altered = !pieces[i].kept;
 }
 
 static void enter(void)
@@ -333,28 +320,28 @@ static void doubt(size_t index, uintptr_t end)
     }
 }
 
-enum pooled pool_note_altered(void *start, size_t size, enum alteration alteration)
+bool pool_note_altered(void *start, size_t size, enum alteration alteration)
 {
     const size_t page = (size_t)getpagesize();
     const uintptr_t first = (uintptr_t)start & ~(page - 1);
     const uintptr_t end = round_up(saturating_add((uintptr_t)start, size), page);
     if (pool_live() == 0 || end <= first)
-        return POOLED_NOT;
+        return false;
     if (!try_enter()) {
         /* A seam that goes unnoticed does no harm: it only makes a move fail. */
         if (alteration == ALTERED_OTHERWISE)
             note_missed(first, end);
-        return size <= pool_live() ? POOLED_PERHAPS : POOLED_NOT;
+        return size <= pool_live();
     }
     const size_t index = pieces_find((char *)first);
     if (index == piece_count || (uintptr_t)pieces[index].start >= end) {
         pthread_mutex_unlock(&lock);
-        return POOLED_NOT;
+        return false;
     }
     if (alteration == ALTERED_TO_EMPTY) {
         doubt(index, end);
         pthread_mutex_unlock(&lock);
-        return POOLED_SURELY;
+        return true;
     }
     const struct piece_range range = pieces_isolate((char *)first, end - first);
     for (struct piece *piece = &pieces[range.first]; piece < &pieces[range.end]; piece++) {
@@ -364,7 +351,7 @@ enum pooled pool_note_altered(void *start, size_t size, enum alteration alterati
             piece->altered = true;
     }
     leave();
-    return POOLED_SURELY;
+    return true;
 }
 
 /* Part of a piece keeps its addresses, so that the buffer that it was can still be made there. */

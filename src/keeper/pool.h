@@ -73,18 +73,12 @@ enum alteration {
     ALTERED_OTHERWISE
 };
 
-enum pooled {
-    POOLED_NOT,
-    POOLED_PERHAPS,
-    POOLED_SURELY
-};
-
 /*
  * Says that the program has changed the mapping of some range, which need not be a block. It never
  * waits, so it is safe in a signal handler and while a collector has stopped the other threads.
- * Returns whether the range is the pool's.
+ * Returns whether the range may be the pool's.
  */
-enum pooled pool_note_altered(void *start, size_t size, enum alteration alteration);
+bool pool_note_altered(void *start, size_t size, enum alteration alteration);
 
 /* The bytes of kept pages, and those of live blocks. Neither takes a lock. */
 uint64_t pool_kept(void);

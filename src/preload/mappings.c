@@ -8,7 +8,6 @@
  * called. So they never wait, and before the constructor has run they go straight to the kernel.
  */
 #include <errno.h>
-#include <stdarg.h>
 #include <sys/mman.h>
 #include <sys/syscall.h>
 #include <unistd.h>
@@ -29,26 +28,13 @@
     (symbol_if_known(symbol) ? CALL(name, symbol)(__VA_ARGS__)                                     \
                              : (int)syscall(SYS_##name, __VA_ARGS__))
 
-static void mark_heap(void *start, size_t size, enum mark mark, enum pooled least)
-{
-    if (pool_note_altered(start, size, ALTERED_OTHERWISE) >= least ||
-        territory_overlaps(start, size)) {
-        marks_note(start, size, mark);
-        expect_special_blocks();
-    }
-}
-
 /* A change after which the next block could fault, or lose what it writes. */
 static void note_mark(void *start, size_t size, enum mark mark)
 {
-    mark_heap(start, size, mark, POOLED_PERHAPS);
-}
-
-/* Nearly all that is unmapped is the program's own, so the pool's note must do if it is in doubt.
- */
-static void note_unmapping(void *start, size_t size)
-{
-    mark_heap(start, size, MARK_REPLACED, POOLED_SURELY);
+    if (pool_note_altered(start, size, ALTERED_OTHERWISE) || territory_overlaps(start, size)) {
+        marks_note(start, size, mark);
+        expect_special_blocks();
+    }
 }
 
 EXPORT void *mmap(void *address, size_t size, int protection, int flags, int descriptor,
@@ -68,26 +54,6 @@ EXPORT void *mmap(void *address, size_t size, int protection, int flags, int des
 }
 
 ALIAS(mmap64, mmap);
-
-EXPORT int munmap(void *start, size_t size)
-{
-    note_unmapping(start, size);
-    return FORWARD(munmap, NEXT_MUNMAP, start, size);
-}
-
-EXPORT void *mremap(void *start, size_t size, size_t new_size, int flags, ...)
-{
-    va_list rest;
-    va_start(rest, flags);
-    void *const to = flags & (MREMAP_FIXED | MREMAP_DONTUNMAP) ? va_arg(rest, void *) : NULL;
-    va_end(rest);
-    note_unmapping(start, size);
-    if (flags & MREMAP_FIXED)
-        note_unmapping(to, new_size);
-    return symbol_if_known(NEXT_MREMAP)
-               ? CALL(mremap, NEXT_MREMAP)(start, size, new_size, flags, to)
-               : (void *)syscall(SYS_mremap, start, size, new_size, (long)flags, to);
-}
 
 static bool leaves_a_trace(int advice)
 {

@@ -180,9 +180,6 @@ class LargeBlocks(ShimTest):
     def test_a_child_has_no_hole_where_a_new_thread_has_freed(self):
         self.scenario("child_has_no_hole_where_a_new_thread_has_freed")
 
-    def test_holes_from_munmap_and_mremap_end_with_a_block(self):
-        self.scenario("holes_end_with_a_block")
-
     def test_a_change_to_one_block_costs_the_others_nothing(self):
         self.scenario("change_to_one_block_costs_the_others_nothing")
 

@@ -186,37 +186,6 @@ SCENARIO(large_block_shrinks_past_a_change_within_its_size)
     pattern_fill(realloc(realloc(block, shorter), longer), longer, 1);
 }
 
-enum hole {
-    UNMAPPED,
-    MOVED_OUT,
-    MOVED_OVER,
-    CUT_OFF
-};
-
-static void make_hole(char *start, enum hole hole)
-{
-    const size_t page = (size_t)getpagesize();
-    char *const other = mmap(NULL, page, PROT_NONE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
-    const int flags = MREMAP_MAYMOVE | MREMAP_FIXED;
-    REQUIRE(hole != UNMAPPED || munmap(start, page) == 0);
-    REQUIRE(hole != MOVED_OUT || mremap(start, page, page, flags, other) == other);
-    REQUIRE(hole != MOVED_OVER || mremap(other, page, page, flags, start) == start);
-    REQUIRE(hole != CUT_OFF || mremap(start - page, 2 * page, page, 0) == start - page);
-}
-
-SCENARIO(holes_end_with_a_block)
-{
-    start_reclaimer();
-    for (size_t size = 256 * KIB; size <= 4 * MIB; size *= 16) {
-        for (enum hole hole = UNMAPPED; hole <= CUT_OFF; hole++) {
-            char *const block = memset(valloc(size), 1, size);
-            make_hole(block + size / 2, hole);
-            free(block);
-            require_plain_successors(size);
-        }
-    }
-}
-
 SCENARIO(child_gives_up_a_block_with_a_hole)
 {
     const size_t page = (size_t)getpagesize();
