@@ -39,6 +39,7 @@ libbase_la_SOURCES = \
 	src/os/residency.c src/os/residency.h \
 	src/os/schedule.c src/os/schedule.h \
 	src/os/seccomp.h \
+	src/os/signals.h \
 	src/os/sync.c src/os/sync.h \
 	src/os/system.c src/os/system.h \
 	src/base/counters.c src/base/counters.h \

@@ -23,8 +23,8 @@ struct table {
 };
 
 static struct table *_Atomic tables[ADDRESS_END / TABLE_SPAN];
-static atomic_bool any_noted;
-static atomic_uint unplaced; /* Those for which no table could be mapped count for every page. */
+static _Atomic uint64_t notes; /* Each is counted once it is in the tables. */
+static atomic_uint unplaced;   /* Those for which no table could be mapped count for every page. */
 
 struct span {
     uintptr_t start, end;
@@ -83,12 +83,10 @@ static unsigned marks_at(uintptr_t address)
 void marks_note(const void *start, size_t size, enum mark mark)
 {
     const struct span span = pages_touched(start, min_u64(size, LONGEST_MARK));
-    if (!marks_exist())
-        atomic_store(&any_noted, true);
     for (uintptr_t at = span.start; at < span.end; at += SMALLEST_PAGE) {
         if (!make_table(at)) {
             atomic_fetch_or(&unplaced, mark);
-            return;
+            break;
         }
         if (atomic_load(cell_of(at)) & mark)
             continue;
@@ -96,11 +94,12 @@ void marks_note(const void *start, size_t size, enum mark mark)
         if (atomic_fetch_or(cell_of(at), (unsigned char)mark) != 0)
             atomic_fetch_sub(count_of(at), 1);
     }
+    atomic_fetch_add(&notes, 1);
 }
 
 bool marks_exist(void)
 {
-    return atomic_load(&any_noted);
+    return atomic_load(&notes) > 0;
 }
 
 /* At or past the end if there is none. */
@@ -184,9 +183,24 @@ static bool undo(void *start, size_t size, unsigned marks)
            (!(marks & MARK_DONTFORK) || kernel_madvise(start, size, MADV_DOFORK) == 0);
 }
 
+/* A block that grows by small steps has its end erased at each. */
+static bool was_just_erased(struct span span)
+{
+    static THREAD_LOCAL struct span last;
+    static THREAD_LOCAL uint64_t notes_then;
+    const uint64_t notes_now = atomic_load(&notes);
+    if (notes_now == notes_then && span.start >= last.start && span.end <= last.end)
+        return true;
+    last = span;
+    notes_then = notes_now;
+    return false;
+}
+
 void marks_erase(void *start, size_t size)
 {
     const struct span span = pages_within(start, size);
+    if (was_just_erased(span))
+        return;
     bool any = false, undone = true;
     EACH_RUN (run, span) {
         any = true;

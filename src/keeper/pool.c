@@ -10,6 +10,7 @@
 #include "keeper/pieces.h"
 #include "os/clock.h"
 #include "os/numbers.h"
+#include "os/signals.h"
 
 /* Up to this much is kept on trust, so that a buffer in constant reuse costs no system call. */
 #define MOST_UNSURE (8 * MIB)
@@ -24,6 +25,7 @@
 
 static pthread_mutex_t lock = PTHREAD_MUTEX_INITIALIZER;
 static _Atomic uint64_t kept_bytes, live_bytes; /* Written under the lock. */
+static _Atomic uint64_t version;                /* Odd while the pieces may change. */
 
 /*
  * A range of zones that covers the alterations which found the lock taken, or 0. The high half is
@@ -45,8 +47,11 @@ static void note_missed(uintptr_t start, uintptr_t end)
     }
 }
 
+/* Release, here and in `unlock`: only the lock's holder writes it, and is_elsewhere acquires. */
 static void begin(void)
 {
+    atomic_store_explicit(&version, atomic_load(&version) + 1, memory_order_release);
+    atomic_thread_fence(memory_order_release);
     const uint64_t zones = atomic_load(&missed) ? atomic_exchange(&missed, 0) : 0;
     if (zones == 0)
         return;
@@ -62,10 +67,30 @@ static void enter(void)
     begin();
 }
 
-static bool try_enter(void)
+static void unlock(void)
 {
-    if (pthread_mutex_trylock(&lock) != 0)
+    atomic_store_explicit(&version, atomic_load(&version) + 1, memory_order_release);
+    pthread_mutex_unlock(&lock);
+}
+
+static void resume_signals(const sigset_t *mask)
+{
+    pthread_sigmask(SIG_SETMASK, mask, NULL);
+}
+
+/*
+ * For the program's calls on its mappings. A handler that interrupts one may allocate, fork or jump
+ * away, so if this succeeds signals wait, until the caller resumes them with `mask`.
+ */
+static bool try_enter(sigset_t *mask)
+{
+    sigset_t deferred;
+    signals_fill_deferrable(&deferred);
+    pthread_sigmask(SIG_BLOCK, &deferred, mask);
+    if (pthread_mutex_trylock(&lock) != 0) {
+        resume_signals(mask);
         return false;
+    }
     begin();
     return true;
 }
@@ -99,7 +124,7 @@ static void leave(void)
     }
     atomic_store(&kept_bytes, with_pages(&totals));
     atomic_store(&live_bytes, pieces_live_bytes());
-    pthread_mutex_unlock(&lock);
+    unlock();
 }
 
 uint64_t pool_kept(void)
@@ -320,29 +345,24 @@ static void doubt(size_t index, uintptr_t end)
     }
 }
 
-bool pool_note_altered(void *start, size_t size, enum alteration alteration)
+static bool overlaps(uintptr_t first, uintptr_t end)
 {
-    const size_t page = (size_t)getpagesize();
-    const uintptr_t first = (uintptr_t)start & ~(page - 1);
-    const uintptr_t end = round_up(saturating_add((uintptr_t)start, size), page);
-    if (pool_live() == 0 || end <= first)
-        return false;
-    if (!try_enter()) {
-        /* A seam that goes unnoticed does no harm: it only makes a move fail. */
-        if (alteration == ALTERED_OTHERWISE)
-            note_missed(first, end);
-        return size <= pool_live();
-    }
     const size_t index = pieces_find((char *)first);
-    if (index == piece_count || (uintptr_t)pieces[index].start >= end) {
-        pthread_mutex_unlock(&lock);
+    return index < piece_count && (uintptr_t)pieces[index].start < end;
+}
+
+/* Takes no lock, so what it reads counts only if nothing has changed meanwhile. */
+static bool is_elsewhere(uintptr_t first, uintptr_t end)
+{
+    const uint64_t before = atomic_load(&version);
+    if (before % 2 != 0 || overlaps(first, end))
         return false;
-    }
-    if (alteration == ALTERED_TO_EMPTY) {
-        doubt(index, end);
-        pthread_mutex_unlock(&lock);
-        return true;
-    }
+    atomic_thread_fence(memory_order_acquire);
+    return atomic_load(&version) == before;
+}
+
+static void alter_and_leave(uintptr_t first, uintptr_t end, enum alteration alteration)
+{
     const struct piece_range range = pieces_isolate((char *)first, end - first);
     for (struct piece *piece = &pieces[range.first]; piece < &pieces[range.end]; piece++) {
         if (alteration == ALTERED_TO_HUGE)
@@ -351,7 +371,31 @@ bool pool_note_altered(void *start, size_t size, enum alteration alteration)
             piece->altered = true;
     }
     leave();
-    return true;
+}
+
+bool pool_note_altered(void *start, size_t size, enum alteration alteration)
+{
+    const size_t page = (size_t)getpagesize();
+    const uintptr_t first = (uintptr_t)start & ~(page - 1);
+    const uintptr_t end = round_up(saturating_add((uintptr_t)start, size), page);
+    if (pool_live() == 0 || end <= first || is_elsewhere(first, end))
+        return false;
+    sigset_t mask;
+    if (!try_enter(&mask)) {
+        /* A seam that goes unnoticed does no harm: it only makes a move fail. */
+        if (alteration == ALTERED_OTHERWISE)
+            note_missed(first, end);
+        return size <= pool_live();
+    }
+    const bool is_ours = overlaps(first, end);
+    if (is_ours && alteration != ALTERED_TO_EMPTY) {
+        alter_and_leave(first, end, alteration);
+    } else {
+        doubt(pieces_find((char *)first), end);
+        unlock();
+    }
+    resume_signals(&mask);
+    return is_ours;
 }
 
 /* Part of a piece keeps its addresses, so that the buffer that it was can still be made there. */
@@ -382,7 +426,12 @@ uint64_t pool_shed(uint64_t bytes)
 
 uint64_t pool_try_shed(uint64_t bytes)
 {
-    return bytes > 0 && pool_kept() > 0 && try_enter() ? shed_and_leave(bytes) : 0;
+    sigset_t mask;
+    if (bytes == 0 || pool_kept() == 0 || !try_enter(&mask))
+        return 0;
+    const uint64_t shed = shed_and_leave(bytes);
+    resume_signals(&mask);
+    return shed;
 }
 
 static void drop(size_t index)
@@ -444,10 +493,12 @@ static bool forget_kept(void)
 
 bool pool_try_empty(void)
 {
-    if (!try_enter())
+    sigset_t mask;
+    if (!try_enter(&mask))
         return false;
     const bool any = forget_kept();
     leave();
+    resume_signals(&mask);
     return any;
 }
 

@@ -24,6 +24,7 @@
 #include "heap/span.h"
 #include "os/clock.h"
 #include "os/process.h"
+#include "os/signals.h"
 #include "reclaim/callbacks.h"
 #include "reclaim/reclaim.h"
 #include "reclaim/source.h"
@@ -87,11 +88,8 @@ static bool program_has_one_thread(void)
  */
 static void defer_signals(sigset_t *deferred)
 {
-    static const int faults[] = {SIGSEGV, SIGBUS, SIGILL, SIGFPE, SIGTRAP, SIGSYS};
     static const int stoppers[] = {SIGUSR1, SIGUSR2, SIGPWR, SIGXCPU, SIGURG};
-    sigfillset(deferred);
-    for (size_t i = 0; i < COUNT_OF(faults); i++)
-        sigdelset(deferred, faults[i]);
+    signals_fill_deferrable(deferred);
     if (!program_has_one_thread()) {
         for (size_t i = 0; i < COUNT_OF(stoppers); i++)
             sigdelset(deferred, stoppers[i]);

@@ -185,6 +185,7 @@ class LargeBlocks(ShimTest):
 
     def test_a_block_that_shrinks_a_little_loses_the_changes_at_its_end(self):
         self.scenario("realloc_within_one_size_unprotects_the_end")
+        self.scenario("end_that_was_found_unchanged_is_changed_later")
 
     def test_so_does_a_large_one_under_any_policy(self):
         for option in ("", "dirty_decay_ms:5000"):

@@ -80,6 +80,9 @@ class Signals(ShimTest):
     def test_a_child_that_is_signalled_at_birth_can_allocate_and_exit(self):
         self.scenario("child_is_signalled_at_birth")
 
+    def test_a_handler_can_allocate_while_the_program_maps_or_advises(self):
+        self.scenario("handler_allocates_during_calls_on_mappings")
+
     def test_a_handler_may_jump_out_of_a_fork(self):
         self.scenario("signal_handler_jumps_out_of_a_fork")
 

@@ -1,5 +1,6 @@
 /* Blocks that are freed with their mappings changed, as glibc allows. */
 #include <fcntl.h>
+#include <signal.h>
 #include <sys/mman.h>
 #include <sys/resource.h>
 #include <sys/syscall.h>
@@ -271,4 +272,50 @@ SCENARIO(first_change_comes_when_addresses_have_run_out)
     REQUIRE(mprotect(block, 1, PROT_NONE) == 0);
     free(block);
     REQUIRE(is_writable(block));
+}
+
+static volatile sig_atomic_t interruptions;
+
+/* NOLINTBEGIN(bugprone-signal-handler,cert-sig30-c): no call of malloc is interrupted. */
+static void allocate_in_handler(int number)
+{
+    (void)number;
+    free(touched(2 * MIB));
+    free(malloc(SIZE));
+    if (++interruptions < 300)
+        ualarm(200, 0);
+}
+
+static void interrupt_calls_on(char *page)
+{
+    interruptions = 0;
+    signal(SIGALRM, allocate_in_handler);
+    ualarm(200, 0);
+    while (interruptions < 300) {
+        REQUIRE(page ? madvise(page, 1, MADV_DONTNEED) == 0
+                     : munmap(mmap(NULL, MIB, PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0),
+                              MIB) == 0);
+    }
+}
+/* NOLINTEND(bugprone-signal-handler,cert-sig30-c) */
+
+SCENARIO(handler_allocates_during_calls_on_mappings)
+{
+    start_reclaimer();
+    char *const block = valloc(2 * MIB);
+    interrupt_calls_on(map_touched(1));
+    interrupt_calls_on(block);
+    interrupt_calls_on(NULL);
+}
+
+SCENARIO(end_that_was_found_unchanged_is_changed_later)
+{
+    const size_t page = (size_t)getpagesize(), size = 896 * KIB;
+    REQUIRE(mprotect(valloc(page), page, PROT_NONE) == 0);
+    char *block = valloc(size);
+    for (int round = 0; round < 2; round++) {
+        REQUIRE(round == 0 || mprotect(block + size - page, page, PROT_NONE) == 0);
+        block = realloc(realloc(block, size - page), size);
+        pattern_fill(block, size, 1);
+    }
 }
