@@ -162,8 +162,8 @@ typedef bool purgeable_builder(purgeable_build *build, const void *key, size_t k
  *
  * The built value is returned but not stored if its cost is over the limit, or if the key was put,
  * removed or cleared meanwhile. A failed build stores nothing, and the next waiter tries. Fails
- * with the builder's errno (ENODATA if it set none), EDEADLK inside the same key's builder, E2BIG
- * or ENOMEM.
+ * with the builder's errno (ENODATA if it set none), EDEADLK inside the same key's builder, EINVAL
+ * if the builder is NULL or succeeds with nothing reserved, E2BIG or ENOMEM.
  *
  * A builder that throws, is cancelled or leaves by longjmp has failed. After a longjmp no other key
  * is harmed, but this one stays claimed until the library sees that the call's frame has been

@@ -27,7 +27,7 @@ PURGEABLE_API purgeable_region *purgeable_region_create(size_t size);
  * the pages wholly inside it are ever dropped. The region owns the buffer: `release`, unless NULL,
  * runs at destroy. It must not overlap other purgeable memory. If it has a whole page inside, the
  * calls in malloc.h know it by `data`. On failure the caller still owns it: EINVAL if `data` is
- * NULL or starts a region already, or ENOMEM.
+ * NULL or is known to them already, or ENOMEM.
  */
 PURGEABLE_API purgeable_region *purgeable_region_adopt(void *data, size_t size,
                                                        void (*release)(void *data));

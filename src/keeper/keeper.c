@@ -293,6 +293,7 @@ static void after_fork_in_parent(void)
 
 static void after_fork_in_child(void)
 {
+    const uint64_t returned = atomic_load(&keeper_returned);
     backend_fork(FORK_CHILD);
     pool_fork(FORK_CHILD);
     pthread_mutex_unlock(&lock);
@@ -300,8 +301,9 @@ static void after_fork_in_child(void)
     crowd_after_fork();
     allowance_forget();
     keep_to(ALLOWANCE_LIKE_GLIBCS);
-    /* Those pages were the parent's, and show nothing of what the child needs. */
+    /* Those pages are still the parent's, and show nothing of what the child needs. */
     allowance_forget();
+    atomic_store(&keeper_returned, returned);
 }
 
 /* These calls lead back here through preload/atfork.c, so a repeat must not wait. */

@@ -30,15 +30,27 @@ static struct advice for_no_thread(const struct answer *answer)
             "background_off", NOT_STARTED,
             "It runs with background=off, so its own threads reclaim as they allocate. To reach "
             "it, restart it without that setting."};
+    if (answer->library_use == LIBRARY_WITH_DECOMPRESSION)
+        return (struct advice){
+            "unused", NOT_STARTED,
+            "A thread starts once it has decompressed 1 MiB a second time, unless background is "
+            "off. To change its settings before that, restart it with PURGEABLE_ variables."};
     if (answer->library_use != LIBRARY_WITH_SHIM)
-        return (struct advice){"unused", NOT_STARTED, NULL};
+        return (struct advice){
+            "unused", NOT_STARTED,
+            "A thread starts at its first use of purgeable memory, unless background is off. If it "
+            "was forked, it keeps what it inherited until then. To change its settings before "
+            "that, restart it with PURGEABLE_ variables."};
     const bool is_forked = target_is_forked(target);
     if ((is_forked ? target_unshared(target) : target->anonymous_rss) > LARGE_HEAP)
         return (struct advice){
             "unknown", NOT_STARTED,
-            "It has much memory, so either background is off, or less than 32 MiB is live and from "
-            "malloc, or the thread could not start. Restart it with PURGEABLE_LOG=info to see the "
-            "last, and with PURGEABLE_STATS=on to see its heap at exit."};
+            "It has much memory. If it was forked, or is Python 3.12 or later and has forked, a "
+            "thread starts when it allocates more. Otherwise background is off, or less than 32 "
+            "MiB "
+            "is live and from malloc, or the thread could not start. Restart it with "
+            "PURGEABLE_LOG=info to see the last, and with PURGEABLE_STATS=on to see its heap at "
+            "exit."};
     if (is_forked)
         return (struct advice){
             "forked", NOT_STARTED,
@@ -49,9 +61,8 @@ static struct advice for_no_thread(const struct answer *answer)
     return (struct advice){
         "small_heap", NOT_STARTED,
         "Its heap is small. A thread starts at 32 MiB, or at half of PURGEABLE_RSS_THRESHOLD, "
-        "unless "
-        "background is off. At the defaults it keeps no more freed memory than glibc would. To "
-        "change its settings, restart it with PURGEABLE_ variables."};
+        "unless background is off. At the defaults it keeps no more freed memory than glibc would. "
+        "To change its settings, restart it with PURGEABLE_ variables."};
 }
 
 static struct advice for_denial(const struct target *target)

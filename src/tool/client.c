@@ -166,6 +166,8 @@ static enum outcome ask_once(pid_t pid, const struct request *request, uint64_t 
 {
     static const enum outcome without_watcher[] = {[LIBRARY_ABSENT] = OUTCOME_NO_LIBRARY,
                                                    [LIBRARY_LOADED] = OUTCOME_NOT_STARTED,
+                                                   [LIBRARY_WITH_DECOMPRESSION] =
+                                                       OUTCOME_NOT_STARTED,
                                                    [LIBRARY_WITH_SHIM] = OUTCOME_NOT_STARTED,
                                                    [LIBRARY_UNKNOWN] = OUTCOME_DENIED};
     struct target *const target = &answer->target;

@@ -27,7 +27,7 @@ static const struct subcommand {
      "      --watch          live, with RSS drawn against the threshold; q quits\n"
      "      --interval TIME  between two updates (default: 1s)\n"},
     {"trim", command_trim, " [--tree] PID[,PID]... [SIZE]",
-     "Makes each process free SIZE, such as 100M, or all that it can.\n"},
+     "Makes each process free at least SIZE, such as 100M, or all that it can.\n"},
     {"set", command_set, " [--tree] PID[,PID]... NAME=VALUE...",
      "Changes settings of running processes, as in rss_threshold=512M.\n"},
     {"doctor", command_doctor, "", "Shows what this machine offers, and what `auto` comes to.\n"},

@@ -80,6 +80,10 @@ static void print_heap(FILE *out, const struct answer *answer)
 {
     const struct reply *const reply = &answer->reply;
     const uint64_t reused = survey_counter(reply, COUNTER_HEAP_REUSED_BYTES);
+    if (!survey_sees_heap(reply)) {
+        fprintf(out, ROW "not measured, since its allocator is not the shim or jemalloc\n", "Heap");
+        return;
+    }
     fprintf(out, ROW "%s live, %s freed but kept", "Heap",
             text_size(reply->values[STAT_HEAP_ALLOCATED_BYTES]).text,
             text_size(survey_kept_bytes(answer)).text);
@@ -180,6 +184,6 @@ void print_plain(FILE *out, const struct survey *survey)
     } else if (survey->count > 0) {
         print_table(out, survey);
     } else {
-        fputs("No process that you may see has the shim or a running reclaimer.\n", out);
+        fputs("No process that you may see is preloaded or has a running reclaimer.\n", out);
     }
 }

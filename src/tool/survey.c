@@ -12,7 +12,12 @@ static void fill_in_from_proc(struct answer *answer)
     answer->reply.values[STAT_BACKGROUND_THREAD] = answer->target.has_watcher;
 }
 
-/* Of all processes, only those are of interest that have the shim, or were meant to answer. */
+static bool is_preloaded(enum library_use use)
+{
+    return use == LIBRARY_WITH_SHIM || use == LIBRARY_WITH_DECOMPRESSION;
+}
+
+/* Of all processes, only those are of interest that are preloaded, or were meant to answer. */
 static bool is_worth_listing(const struct answer *answer, struct survey_terms terms)
 {
     if (answer->outcome == OUTCOME_ANSWERED)
@@ -23,8 +28,8 @@ static bool is_worth_listing(const struct answer *answer, struct survey_terms te
         return false;
     }
     if (answer->outcome == OUTCOME_CLOSED)
-        return target_library_use(&answer->target) == LIBRARY_WITH_SHIM;
-    return answer->target.has_watcher || answer->library_use == LIBRARY_WITH_SHIM;
+        return is_preloaded(target_library_use(&answer->target));
+    return answer->target.has_watcher || is_preloaded(answer->library_use);
 }
 
 static void consider(struct survey *survey, struct member member, struct survey_terms terms)

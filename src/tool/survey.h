@@ -46,6 +46,12 @@ void print_table(FILE *out, const struct survey *survey);
 /* The threshold at which the process reclaims now: its own or the system's, whichever is lower. */
 uint64_t survey_threshold(const struct reply *reply);
 
+/* The library measures only jemalloc's heap, which is never empty beside a thread. */
+static inline bool survey_sees_heap(const struct reply *reply)
+{
+    return reply->values[STAT_HEAP_ALLOCATED_BYTES] > 0;
+}
+
 /* The counter includes freed pages that were never touched, so this is at most what is resident. */
 uint64_t survey_kept_bytes(const struct answer *answer);
 

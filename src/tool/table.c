@@ -54,10 +54,11 @@ static void print_figures(FILE *out, const struct answer *answer)
                        saturating_add(values[STAT_UNLOCKED_BYTES], values[STAT_OFFERED_BYTES]));
     const uint64_t returned = saturating_add(survey_counter(reply, COUNTER_HEAP_PURGED_BYTES),
                                              survey_counter(reply, COUNTER_DISCARDED_BYTES));
+    const bool sees_heap = survey_sees_heap(reply);
     fprintf(out, FROM_REPLY, threshold == NO_VALUE ? "none" : text_short_size(threshold).text,
-            text_short_size(values[STAT_HEAP_ALLOCATED_BYTES]).text,
-            text_short_size(survey_kept_bytes(answer)).text, text_short_size(purgeable).text,
-            text_short_size(returned).text);
+            text_short_size(sees_heap ? values[STAT_HEAP_ALLOCATED_BYTES] : NO_VALUE).text,
+            text_short_size(sees_heap ? survey_kept_bytes(answer) : NO_VALUE).text,
+            text_short_size(purgeable).text, text_short_size(returned).text);
 }
 
 static const char *silence_of(const struct answer *answer)
@@ -96,7 +97,7 @@ static void print_total(FILE *out, const struct survey *survey)
         const struct finding *const finding = &survey->findings[i];
         unknown += finding->pss == NO_VALUE;
         pss += finding->pss == NO_VALUE ? 0 : finding->pss;
-        kept += survey_kept_bytes(&finding->answer);
+        kept += survey_sees_heap(&finding->answer.reply) ? survey_kept_bytes(&finding->answer) : 0;
     }
     fprintf(out, FROM_PROC FROM_REPLY "%zu process%s", "total", text_style(STYLE_HEADING), "", "",
             text_short_size(unknown < survey->count ? pss : NO_VALUE).text, "", "", "",

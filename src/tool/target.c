@@ -161,10 +161,12 @@ bool target_is_callers(const struct target *target)
 static void take_mapping(char *line, void *context)
 {
     enum library_use *const use = context;
-    if (strstr(line, "/libpurgeable-preload.so"))
-        *use = LIBRARY_WITH_SHIM;
-    else if (*use == LIBRARY_ABSENT && strstr(line, "/libpurgeable.so"))
-        *use = LIBRARY_LOADED;
+    const enum library_use found = strstr(line, "/libpurgeable-preload.so") ? LIBRARY_WITH_SHIM
+                                   : strstr(line, "/libpurgeable-decompress.so")
+                                       ? LIBRARY_WITH_DECOMPRESSION
+                                   : strstr(line, "/libpurgeable.so") ? LIBRARY_LOADED
+                                                                      : LIBRARY_ABSENT;
+    *use = found > *use ? found : *use;
 }
 
 enum library_use target_library_use(const struct target *target)

@@ -32,9 +32,11 @@ bool target_thread_has_ended(const struct target *target);
 /* Whether the caller is its real or its effective user. */
 bool target_is_callers(const struct target *target);
 
+/* Of those that apply to a process, the last counts. */
 enum library_use {
     LIBRARY_ABSENT,
     LIBRARY_LOADED,
+    LIBRARY_WITH_DECOMPRESSION,
     LIBRARY_WITH_SHIM,
     LIBRARY_UNKNOWN /* The caller may not see the mappings. */
 };

@@ -30,7 +30,7 @@ LIBRARIES = STAGE / ".libs"
 LIBRARIES.mkdir()
 for name in ("purgeable", "tests/tool/subject"):
     shutil.copy(BUILD / name, STAGE)
-for name in ("libpurgeable.so.1", "libpurgeable-preload.so"):
+for name in ("libpurgeable.so.1", "libpurgeable-preload.so", "libpurgeable-decompress.so"):
     shutil.copy(BUILD / ".libs" / name, LIBRARIES)
 for path in STAGE.rglob("*"):
     path.chmod(0o755)

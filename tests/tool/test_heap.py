@@ -39,6 +39,21 @@ class Heap(Case):
                                   range(108 * MIB, 132 * MIB))
                     subject.stop()
 
+    def test_a_child_does_not_count_its_parents_kept_pages_as_returned(self):
+        for size, count in KINDS:
+            subject = self.with_freed_blocks(size, count, heap_idle="1h")
+            self.assertGreater(subject.order("stat", "heap_kept_bytes"), 100 * MIB)
+            subject.order("fork")
+            self.assertLess(subject.order("stat", "heap_kept_bytes"), 8 * MIB)
+            self.assertLess(subject.order("stat", "heap_purged_bytes"), 8 * MIB)
+
+    def test_a_heap_that_is_not_measured_is_not_shown_as_empty(self):
+        subject = self.subject()
+        subject.order("blocks", 8192, 4)
+        self.assertRegex(purgeable("stat", subject.pid).stdout, r"Heap +not measured")
+        self.assertRegex(purgeable("stat", "--tree", subject.pid).stdout, r" - +- +1.00M ")
+        self.assertEqual(self.stat(subject)["heap_allocated_bytes"], 0)
+
     def test_pages_that_were_never_touched_are_not_counted(self):
         for size, count in ((1 << 20, 1), (512, 2048)):
             subject = self.preloaded()
@@ -58,7 +73,7 @@ class Heap(Case):
         self.assertIn(found["rss_peak_bytes"] - found["rss_bytes"], range(76 * MIB, 84 * MIB))
         text = purgeable("stat", subject.pid).stdout
         self.assertRegex(text, r"peak 1[23]\d MiB\n")
-        self.assertRegex(text, r"Heap +40.\d MiB live, .*; 40.0 MiB reused")
+        self.assertRegex(text, r"Heap +40.\d MiB live, .* freed but kept; 40.0 MiB reused")
         self.assertRegex(text, r"Returned +0 B purgeable, 8\d.\d MiB of freed heap")
 
     def test_watching_takes_no_kept_pages(self):

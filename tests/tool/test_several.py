@@ -4,7 +4,8 @@ import json
 import re
 import subprocess
 
-from harness import (COMMAND, HANG, MIB, USER, Case, as_user, needs_other_users, purgeable)
+from harness import (COMMAND, HANG, LIBRARIES, MIB, USER, Case, as_user, needs_other_users,
+                     purgeable)
 
 
 def by_pid(result):
@@ -152,12 +153,19 @@ class Several(Case):
 
 
 class NoThread(Case):
+    def test_a_child_without_the_shim_is_told_when_it_gets_one(self):
+        self.fails(purgeable("stat", self.subject().order("worker", 0)), 1,
+                   "If it was forked, it keeps what it inherited")
+
     @needs_other_users
     def test_the_listing_has_preloaded_processes_with_the_reason(self):
         user = as_user(USER)
         small, mapped = self.preloaded(user), self.preloaded(user)
         mapped.order("private", 128)
-        reasons = {small.pid: ("small_heap", "heap is small"),
+        reader = self.idle_subject(
+            prefix=[*user, "env", f"LD_PRELOAD={LIBRARIES}/libpurgeable-decompress.so"])
+        reasons = {reader.pid: ("unused", "decompressed 1 MiB"),
+                   small.pid: ("small_heap", "heap is small"),
                    mapped.pid: ("unknown", "has much memory"),
                    small.order("worker", 0): ("forked", "was forked"),
                    self.preloaded(user, background="no").pid: ("background_off", "background=off")}

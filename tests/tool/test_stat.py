@@ -48,7 +48,7 @@ class Stat(Case):
         subject.order("unlocked", 8)
         text = self.succeeds(purgeable("stat", subject.pid))
         for part in ("64.0 MiB, from the setting (rss_threshold=64M)", "% of the threshold",
-                     "1.00 MiB locked, 8.00 MiB unlocked, 0 B offered", "freed but kept",
+                     "1.00 MiB locked, 8.00 MiB unlocked, 0 B offered",
                      "threshold 0, system 0, event 0, failure 0, request 0"):
             self.assertIn(part, text)
         self.assertRegex(self.succeeds(purgeable("stat", self.subject().pid)),
@@ -135,12 +135,12 @@ class Stat(Case):
         self.assertEqual((metrics.count("TYPE purgeable_rss_bytes "),
                           metrics.count("purgeable_rss_bytes{")), (1, 2))
 
-    def test_before_the_reclaimer_starts_it_says_just_that(self):
+    def test_before_the_reclaimer_starts_it_says_when_that_is(self):
         pid = self.idle_subject().pid
         for command in (["stat", pid], ["trim", pid], ["set", pid, "log=off"]):
-            result = purgeable(*command)
-            self.assertEqual((result.returncode, result.stdout, result.stderr),
-                             (1, "", f"purgeable: process {pid} has not started its reclaimer\n"))
+            self.fails(purgeable(*command), 1,
+                       f"purgeable: process {pid} has not started its reclaimer\n"
+                       "purgeable: A thread starts at its first use of purgeable memory")
         self.assertEqual(os.listdir(f"/proc/{pid}/task"), [str(pid)])
 
     def test_a_process_without_the_library_and_one_that_has_ended_are_told_apart(self):
