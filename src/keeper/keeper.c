@@ -10,6 +10,7 @@
 #include "keeper/crowd.h"
 #include "keeper/gate.h"
 #include "keeper/large.h"
+#include "keeper/marks.h"
 #include "keeper/meter.h"
 #include "keeper/pool.h"
 #include "os/clock.h"
@@ -294,6 +295,7 @@ static void after_fork_in_parent(void)
 static void after_fork_in_child(void)
 {
     const uint64_t returned = atomic_load(&keeper_returned);
+    marks_after_fork();
     backend_fork(FORK_CHILD);
     pool_fork(FORK_CHILD);
     pthread_mutex_unlock(&lock);

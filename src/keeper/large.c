@@ -289,7 +289,7 @@ static struct large_block extend(char *start, size_t old_size, size_t size, size
 /* Both blocks are aligned to a page, and `size` is whole pages. */
 static void transfer(char *from, char *to, size_t size)
 {
-    const bool may_move = purgeable_shim_terms().calls != CALLS_JEMALLOCS;
+    const bool may_move = purgeable_shim_terms().calls != CALLS_JEMALLOCS && pool_has_block(to);
     for (size_t done = 0; done < size;) {
         done += may_move ? pool_move(from + done, to + done, size - done) : 0;
         const size_t step = min_u64(size - done, COPY_STEP);
@@ -332,7 +332,7 @@ struct large_block large_grow(void *old, size_t old_size, size_t size)
         if (!block.start)
             return block;
         marks_lift(old, old_size);
-        if (is_movable && pool_has_block(block.start))
+        if (old_size >= LARGE_BYTES && (uintptr_t)old % (size_t)getpagesize() == 0)
             transfer(old, block.start, old_size);
         else
             write_sparsely(block.start, old, old_size);

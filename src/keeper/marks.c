@@ -14,7 +14,10 @@
 /* It also counts the marked pages of each group, so that a search skips most of a long block. */
 #define GROUP_SPAN MIB
 #define ADDRESS_END ((uintptr_t)1 << 48)
-/* This bounds the cost of a call with a wild length. The pool has its own notes of longer ones. */
+/*
+ * This bounds the cost of a call with a wild length. The pool has its own notes of longer ones, but
+ * they do not say where a child has a hole.
+ */
 #define LONGEST_MARK GIB
 
 struct table {
@@ -25,6 +28,7 @@ struct table {
 static struct table *_Atomic tables[ADDRESS_END / TABLE_SPAN];
 static _Atomic uint64_t notes; /* Each is counted once it is in the tables. */
 static atomic_uint unplaced;   /* Those for which no table could be mapped count for every page. */
+static atomic_bool may_leave_holes;
 
 struct span {
     uintptr_t start, end;
@@ -80,9 +84,8 @@ static unsigned marks_at(uintptr_t address)
     return (table_of(address) ? atomic_load(cell_of(address)) : 0U) | atomic_load(&unplaced);
 }
 
-void marks_note(const void *start, size_t size, enum mark mark)
+static void add_marks(struct span span, enum mark mark)
 {
-    const struct span span = pages_touched(start, min_u64(size, LONGEST_MARK));
     for (uintptr_t at = span.start; at < span.end; at += SMALLEST_PAGE) {
         if (!make_table(at)) {
             atomic_fetch_or(&unplaced, mark);
@@ -95,6 +98,14 @@ void marks_note(const void *start, size_t size, enum mark mark)
             atomic_fetch_sub(count_of(at), 1);
     }
     atomic_fetch_add(&notes, 1);
+}
+
+void marks_note(const void *start, size_t size, enum mark mark)
+{
+    const size_t longest = max_u64(LONGEST_MARK, mark == MARK_DONTFORK ? pool_live() : 0);
+    if (mark == MARK_DONTFORK)
+        atomic_store(&may_leave_holes, true);
+    add_marks(pages_touched(start, min_u64(size, longest)), mark);
 }
 
 bool marks_exist(void)
@@ -173,7 +184,7 @@ void marks_forget(const void *start, size_t size, enum mark mark)
         forget(pages_touched(start, size), mark);
 }
 
-/* Returns false if that takes a new mapping. In a forked child, MADV_DONTFORK has left a hole. */
+/* Returns false if that takes a new mapping, as a hole from MADV_DONTFORK does. */
 static bool undo(void *start, size_t size, unsigned marks)
 {
     lift(start, size, marks);
@@ -211,4 +222,17 @@ void marks_erase(void *start, size_t size)
         (void)pool_note_altered((void *)span.start, span.end - span.start, ALTERED_OTHERWISE);
     if (any)
         forget(span, UINT8_MAX);
+}
+
+void marks_after_fork(void)
+{
+    if (!atomic_load(&may_leave_holes) || atomic_load(&unplaced))
+        return;
+    const struct span span = {0, ADDRESS_END};
+    EACH_RUN (run, span) {
+        const size_t size = run.end - run.start;
+        if ((marks_at(run.start) & MARK_DONTFORK) &&
+            kernel_map_at((char *)run.start, size, PROT_NONE))
+            add_marks(run, MARK_REPLACED);
+    }
 }

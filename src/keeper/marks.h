@@ -44,4 +44,10 @@ void marks_lift(void *start, size_t size);
 /* Undoes everything in the whole pages of a range, whose content may be lost. */
 void marks_erase(void *start, size_t size);
 
+/*
+ * In a forked child, before anything is mapped: reserves the holes that MADV_DONTFORK has left.
+ * jemalloc and the pool take those addresses for their own, so no other mapping may get them.
+ */
+void marks_after_fork(void);
+
 #endif

@@ -57,6 +57,11 @@ bool pieces_have_room(void)
     return piece_count + HEADROOM <= CAPACITY;
 }
 
+bool pieces_are_many(void)
+{
+    return piece_count > CAPACITY / 4;
+}
+
 size_t pieces_find(const char *address)
 {
     size_t low = 0, high = piece_count;
@@ -80,6 +85,7 @@ static struct piece *duplicate(size_t index)
 
 struct piece *pieces_add(char *start, size_t size, enum content content)
 {
+    pieces_forget(start, size);
     struct piece *const piece = duplicate(pieces_find(start));
     *piece = (struct piece){.start = start, .size = size, .content = (uint8_t)content};
     kept_marks[piece - pieces] = 0;
@@ -134,6 +140,12 @@ struct piece_range pieces_isolate(char *start, size_t size)
     cut(start);
     cut(start + size);
     return (struct piece_range){pieces_find(start), pieces_find(start + size)};
+}
+
+void pieces_forget(char *start, size_t size)
+{
+    for (struct piece_range range = pieces_isolate(start, size); range.first < range.end;)
+        pieces_remove(--range.end);
 }
 
 static bool can_join(const struct piece *a, const struct piece *b)

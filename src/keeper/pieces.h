@@ -55,10 +55,16 @@ static inline bool piece_has_pages(const struct piece *piece)
 /* Whether a few more pieces can be added, or cut off. */
 bool pieces_have_room(void);
 
+/* Whether the rest of the table is better left to new blocks. */
+bool pieces_are_many(void);
+
 /* The first piece that ends after the address, or `piece_count`. */
 size_t pieces_find(const char *address);
 
-/* Adds a live piece for a new mapping. There must be room. */
+/*
+ * Adds a live piece for a new mapping, in place of any that a program has unmapped there. There
+ * must be room.
+ */
 struct piece *pieces_add(char *start, size_t size, enum content content);
 
 enum role {
@@ -94,6 +100,9 @@ void pieces_unmap(size_t index);
  * that cannot be cut is removed instead, and unmapped if it is kept.
  */
 struct piece_range pieces_isolate(char *start, size_t size);
+
+/* Removes the pieces of a range, and leaves its mappings. */
+void pieces_forget(char *start, size_t size);
 
 /* Joins the neighbours in a range that are alike. */
 void pieces_join(struct piece_range range);

@@ -311,8 +311,7 @@ bool pool_has_block(const void *address)
 void pool_disown(char *start, size_t size)
 {
     enter();
-    for (struct piece_range range = pieces_isolate(start, size); range.first < range.end;)
-        pieces_remove(--range.end);
+    pieces_forget(start, size);
     leave();
 }
 
@@ -361,15 +360,25 @@ static bool is_elsewhere(uintptr_t first, uintptr_t end)
     return atomic_load(&version) == before;
 }
 
+static struct piece_range pieces_touched(uintptr_t first, uintptr_t end)
+{
+    const size_t last = pieces_find((char *)end - 1);
+    return (struct piece_range){pieces_find((char *)first), last + overlaps(end - 1, end)};
+}
+
+/* Changes page by page must not fill the table, so once it is crowded they count for whole pieces.
+ */
 static void alter_and_leave(uintptr_t first, uintptr_t end, enum alteration alteration)
 {
-    const struct piece_range range = pieces_isolate((char *)first, end - first);
+    const struct piece_range range =
+        pieces_are_many() ? pieces_touched(first, end) : pieces_isolate((char *)first, end - first);
     for (struct piece *piece = &pieces[range.first]; piece < &pieces[range.end]; piece++) {
         if (alteration == ALTERED_TO_HUGE)
             piece->huge = true;
         else if (!piece->kept)
             piece->altered = true;
     }
+    pieces_join((struct piece_range){saturating_sub(range.first, 1), range.end});
     leave();
 }
 

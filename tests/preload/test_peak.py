@@ -34,6 +34,13 @@ class Peak(ShimTest):
                 self.scenario(f"threads_take_turns_with_{kind}",
                               variables={"MALLOC_CONF": "narenas:8"})
 
+    def test_a_buffer_grows_beside_thousands_of_changed_pages(self):
+        self.scenario("buffer_grows_after_a_change_to_every_page")
+        self.scenario("buffer_grows_beside_many_guard_pages")
+
+    def test_a_buffer_grows_in_a_threads_last_destructor(self):
+        self.scenario("buffer_grows_in_a_last_destructor")
+
     def test_changes_of_phase(self):
         self.scenario("phases_change")
 
@@ -195,6 +202,12 @@ class LargeBlocks(ShimTest):
 
     def test_a_child_can_shrink_and_free_a_block_that_it_has_only_part_of(self):
         self.scenario("child_gives_up_a_block_with_a_hole")
+
+    def test_a_child_gets_no_block_where_one_was_not_inherited(self):
+        self.scenario("child_has_nothing_mapped_into_blocks_that_it_did_not_inherit")
+
+    def test_those_in_the_hole_of_another_keep_their_bytes(self):
+        self.scenario("blocks_that_land_in_the_hole_of_another_keep_their_bytes")
 
     def test_one_that_a_raw_system_call_has_split_can_grow(self):
         self.scenario("block_that_is_split_behind_the_shims_back_grows")

@@ -319,3 +319,54 @@ SCENARIO(end_that_was_found_unchanged_is_changed_later)
         pattern_fill(block, size, 1);
     }
 }
+
+/* Blocks come, change their size and go, and each must keep its bytes. */
+static void require_sound_heap(void)
+{
+    char *blocks[12] = {0};
+    size_t sizes[COUNT_OF(blocks)] = {0};
+    uint64_t seed = (uint64_t)getpid();
+    for (int round = 0; round < 60; round++) {
+        const size_t i = random_below(&seed, COUNT_OF(blocks));
+        REQUIRE(pattern_holds(blocks[i], sizes[i], i));
+        sizes[i] = 1 + random_below(&seed, round % 3 ? 5 * MIB : MIB);
+        REQUIRE(blocks[i] = realloc(blocks[i], sizes[i]));
+        pattern_fill(blocks[i], sizes[i], i);
+    }
+    for (size_t i = 0; i < COUNT_OF(blocks); i++)
+        REQUIRE(pattern_holds(blocks[i], sizes[i], i));
+}
+
+/* As with buffers that are registered for RDMA. The longest is more than a mark usually covers. */
+SCENARIO(child_has_nothing_mapped_into_blocks_that_it_did_not_inherit)
+{
+    const size_t page = (size_t)getpagesize(), sizes[] = {768 * KIB, 4 * SIZE, GIB + 4 * SIZE};
+    for (size_t i = 0; i < COUNT_OF(sizes); i++) {
+        char *const block = valloc(sizes[i]), *const last = block + sizes[i] - page;
+        REQUIRE(madvise(block, sizes[i], MADV_DONTFORK) == 0);
+        const pid_t child = fork();
+        if (child == 0) {
+            REQUIRE(!is_writable(block) && !is_writable(last));
+            REQUIRE(mmap(last, page, PROT_NONE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0) != last);
+            require_sound_heap();
+            free(block);
+            require_sound_heap();
+            _exit(0);
+        }
+        REQUIRE(succeeds(child) && is_writable(last));
+        free(block);
+    }
+}
+
+SCENARIO(blocks_that_land_in_the_hole_of_another_keep_their_bytes)
+{
+    const size_t size = 5 * MIB, shorter = size - MIB / 2;
+    char *blocks[8];
+    REQUIRE(munmap((char *)valloc(4 * SIZE) + MIB, 4 * SIZE - 2 * MIB) == 0);
+    for (size_t i = 0; i < COUNT_OF(blocks); i++)
+        pattern_fill(blocks[i] = malloc(size), size, i);
+    for (size_t i = 0; i < COUNT_OF(blocks); i++)
+        blocks[i] = realloc(blocks[i], shorter);
+    for (size_t i = 0; i < COUNT_OF(blocks); i++)
+        REQUIRE(pattern_holds(blocks[i], shorter, i));
+}

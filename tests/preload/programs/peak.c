@@ -32,6 +32,56 @@ SCENARIO(buffer_grows)
     require_peak_of(LIVE);
 }
 
+/* As a collector does that tracks writes, or a scheduler with a guard page under each fibre. */
+static void grow_after_changes(int protection, size_t stride)
+{
+    const size_t page = (size_t)getpagesize(), count = 20000;
+    char *const slab = valloc(count * stride * page);
+    for (size_t i = 0; i < count; i++)
+        REQUIRE(mprotect(slab + i * stride * page, page, protection) == 0);
+    grow_and_free(LIVE);
+    require_peak_of(LIVE);
+    const uint64_t before = page_faults();
+    grow_and_free(LIVE);
+    REQUIRE(page_faults() - before < LIVE / page / 4);
+}
+
+SCENARIO(buffer_grows_after_a_change_to_every_page)
+{
+    grow_after_changes(PROT_READ | PROT_WRITE, 1);
+}
+
+SCENARIO(buffer_grows_beside_many_guard_pages)
+{
+    refuse_huge_pages();
+    grow_after_changes(PROT_NONE, 2);
+}
+
+static void grow_in_destructor(void *unused)
+{
+    (void)unused;
+    grow_and_free(LIVE);
+}
+
+static void *set_a_late_key(void *value)
+{
+    pthread_key_t key;
+    for (int i = 0; i < 40; i++)
+        REQUIRE(pthread_key_create(&key, grow_in_destructor) == 0);
+    free(touched(KIB));
+    REQUIRE(pthread_setspecific(key, value) == 0);
+    return NULL;
+}
+
+/* jemalloc has let go of the thread by then, so the pool has no part in its blocks. */
+SCENARIO(buffer_grows_in_a_last_destructor)
+{
+    pthread_t thread;
+    REQUIRE(pthread_create(&thread, NULL, set_a_late_key, &thread) == 0);
+    REQUIRE(pthread_join(thread, NULL) == 0);
+    require_peak_of(LIVE);
+}
+
 /* The first size is that of a small heap, which has no thread. */
 SCENARIO(growing_again_takes_no_faults)
 {
