@@ -169,6 +169,10 @@ typedef bool purgeable_builder(purgeable_build *build, const void *key, size_t k
  * is harmed, but this one stays claimed until the library sees that the call's frame has been
  * overwritten, or its thread has ended: others wait, and a deeper call on that thread may get
  * EDEADLK. To free it at once, remove the key on the thread that jumped.
+ *
+ * A builder may be a coroutine. If its stack is copied away while it is suspended, as greenlet's
+ * is, that looks like a longjmp, so it must reserve after it has yielded for the last time. What it
+ * reserved earlier may have been freed, and the call then fails with ECANCELED.
  */
 PURGEABLE_API bool purgeable_cache_get_or_build(purgeable_cache *cache, const void *key,
                                                 size_t key_size, purgeable_builder *builder,

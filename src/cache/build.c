@@ -13,6 +13,67 @@
 #define FIRST_WAIT (50 * MILLISECOND)
 #define LONGEST_WAIT (2 * SECOND)
 
+/* One call that has missed, on its stack. All that it has is given up however it ends, longjmp
+ * apart. */
+struct purgeable_build {
+    purgeable_cache *cache;
+    uint64_t hash;
+    const void *key;
+    size_t key_size;
+    uint64_t ttl;
+    uint64_t overhead;    /* Time spent in reserve, which is no part of the value's cost. */
+    uint64_t stated_time; /* Unless 0, it takes the place of the builder's run time. */
+    bool replaces;        /* It is a put, and so is built whatever the key has. */
+    bool has_reserved;
+    int refusal; /* Why the value was not stored. */
+    struct writer writer;
+
+    struct flight *flight; /* NULL once it is known to have been reaped. */
+    uint64_t serial;       /* The flight's, while that is entered; or else 0. */
+    uintptr_t frame;
+    _Atomic uint32_t canary;
+};
+
+static bool make_flight(purgeable_build *build)
+{
+    struct reader *const reader = reader_for(&build->cache->domain);
+    struct flight *const flight =
+        reader ? inflight_new_flight(&build->cache->inflight, reader) : NULL;
+    if (!flight)
+        return false;
+    flight->hash = build->hash;
+    flight->canary = atomic_load(&build->canary);
+    flight->canary_at = &build->canary;
+    flight->frame = build->frame;
+    build->flight = flight;
+    return true;
+}
+
+/* After the builder has run, and under any stripe's lock. From here on its canary is in place. */
+static bool still_has_flight(purgeable_build *build)
+{
+    if (build->flight && !inflight_has(&build->cache->inflight, build->hash, build->serial)) {
+        build->flight = NULL;
+        build->serial = 0;
+    }
+    return build->flight != NULL;
+}
+
+/* Locks a stripe, and has a flight entered. Fails with neither. */
+static bool begin_with_flight(purgeable_build *build, struct writer *writer)
+{
+    writer_begin(writer);
+    if (still_has_flight(build))
+        return true;
+    writer_end(writer);
+    if (!make_flight(build))
+        return false;
+    writer_begin(writer);
+    inflight_enter_superseded(&build->cache->inflight, build->flight);
+    build->serial = build->flight->serial;
+    return true;
+}
+
 static struct location append(struct writer *writer, const struct item *item)
 {
     struct segment *tail;
@@ -30,18 +91,21 @@ static void *try_reserve(purgeable_build *build, struct writer *writer, const st
 {
     struct reader *const reader = reader_for(&build->cache->domain);
     struct pin *const pin = reader ? pin_find(reader) : NULL;
-    if (!pin) {
+    if (!pin || !begin_with_flight(build, writer)) {
         writer->shortage = ENOMEM;
         return NULL;
     }
-    writer_begin(writer);
-    inflight_unreserve(&writer->own->storage, build);
+    struct flight *const flight = build->flight;
+    inflight_unreserve(&writer->own->storage, flight);
     const struct location at = single.entry ? single : append(writer, item);
     const struct item stored = at.entry ? entry_item(at.entry) : (struct item){0};
+    build->has_reserved = at.entry != NULL;
     if (at.entry) {
-        build->reserved = at;
-        build->owns_segment = single.entry != NULL;
-        build->pin = pin;
+        flight->reserved = at;
+        flight->owns_segment = single.entry != NULL;
+        flight->pin = pin;
+        /* Relaxed: it is only a hint of what reaping would free. */
+        atomic_store_explicit(&flight->has_reserved, true, memory_order_relaxed);
         pin_hold(pin, &build->cache->domain, location_place(at), entry_length(at.entry, &stored));
     }
     writer_end(writer);
@@ -54,6 +118,8 @@ static void *reserve(purgeable_build *build, struct writer *writer, const struct
     if (segment_kind_for(item) == SEGMENT_SINGLE &&
         !(single = put_write_single(writer, item, true)).entry)
         return NULL;
+    if (single.entry && !atomic_load(&build->cache->inflight.has_had_large))
+        atomic_store(&build->cache->inflight.has_had_large, true);
     void *value;
     for (unsigned attempt = 0; !(value = try_reserve(build, writer, item, single)); attempt++) {
         if (!put_relieve(writer, item, attempt, true)) {
@@ -77,7 +143,7 @@ void *purgeable_build_reserve(purgeable_build *build, size_t size, uint64_t cost
     const uint64_t start = clock_now();
     struct writer writer = {.stripes = &build->cache->stripes};
     void *const value = error ? NULL : reserve(build, &writer, &item);
-    build->has_announced |= writer.has_announced;
+    build->writer.has_announced |= writer.has_announced;
     build->overhead += clock_now() - start;
     if (!value)
         errno = error ? error : ENOMEM;
@@ -100,85 +166,81 @@ void purgeable_build_set_time(purgeable_build *build, uint64_t nanoseconds)
         log_misuse(__func__, EINVAL, "the build is NULL");
 }
 
-/* One call that has missed. All that it has is given up however it ends, longjmp apart. */
-struct call {
-    purgeable_build *build;
-    struct writer writer;
-    bool has_entered;
-    int refusal; /* Why the value was not stored. */
-    _Atomic uint32_t canary;
-};
-
-static void leave(struct call *call)
+static void leave(purgeable_build *build)
 {
-    if (!call->has_entered)
+    if (build->serial == 0)
         return;
-    if (!call->writer.own)
-        writer_begin(&call->writer);
-    inflight_leave(&call->build->cache->inflight, &call->writer.own->storage, call->build);
-    call->has_entered = false;
-    call->writer.has_announced |= call->build->has_announced;
+    if (!build->writer.own)
+        writer_begin(&build->writer);
+    inflight_leave(&build->cache->inflight, &build->writer.own->storage, build->flight);
+    build->serial = 0;
 }
 
-static void end_call(struct call *call)
+static void end_call(purgeable_build *build)
 {
-    purgeable_build *const build = call->build;
-    const bool builder_has_thrown = call->has_entered;
-    leave(call);
-    writer_end(&call->writer);
+    const bool builder_has_thrown = build->serial != 0;
+    if (builder_has_thrown && !build->writer.own)
+        writer_begin(&build->writer);
+    if (builder_has_thrown && still_has_flight(build))
+        leave(build);
+    writer_end(&build->writer);
     if (builder_has_thrown && build->replaces)
         put_abandon(build->cache, build->key, build->key_size);
-    inflight_free_build(build);
+    if (build->flight)
+        inflight_free_flight(build->flight);
 }
 
 /* The value was reserved before it had a lifetime, and so has no room for a deadline. */
-static void store_copy(struct call *call, struct insertion *insertion)
+static void store_copy(purgeable_build *build, struct insertion *insertion)
 {
-    purgeable_cache *const cache = call->build->cache;
+    struct writer *const writer = &build->writer;
+    writer_end(writer);
     if (segment_kind_for(insertion->item) == SEGMENT_SINGLE)
-        insertion->written = put_write_single(&call->writer, insertion->item, true);
-    writer_begin(&call->writer);
-    call->refusal =
-        call->writer.shortage ? call->writer.shortage : put_commit(cache, &call->writer, insertion);
-    if (!call->refusal || !insertion->written.entry)
+        insertion->written = put_write_single(writer, insertion->item, true);
+    writer_begin(writer);
+    build->refusal =
+        writer->shortage ? writer->shortage : put_commit(build->cache, writer, insertion);
+    if (!build->refusal || !insertion->written.entry)
         return;
-    writer_end(&call->writer);
-    directory_destroy_segment(&cache->directory, insertion->written.segment);
-    writer_begin(&call->writer);
+    writer_end(writer);
+    directory_destroy_segment(&build->cache->directory, insertion->written.segment);
+    writer_begin(writer);
 }
 
-static void store_in_place(struct call *call, struct insertion *insertion)
+static void store_in_place(purgeable_build *build, struct insertion *insertion)
 {
-    purgeable_build *const build = call->build;
-    if (build->owns_segment)
-        writer_begin(&call->writer);
-    else
-        writer_switch(&call->writer,
-                      directory_stripe(&build->cache->directory, build->reserved.segment->number));
-    insertion->written = build->reserved;
-    call->refusal = put_commit(build->cache, &call->writer, insertion);
-    if (!call->refusal)
-        build->owns_segment = false;
+    struct flight *const flight = build->flight;
+    if (!flight->owns_segment) {
+        const unsigned stripe =
+            directory_stripe(&build->cache->directory, flight->reserved.segment->number);
+        if (stripe != build->writer.own->storage.stripe)
+            writer_switch(&build->writer, stripe);
+        build->writer.roams = false;
+    }
+    insertion->written = flight->reserved;
+    build->refusal = put_commit(build->cache, &build->writer, insertion);
+    if (!build->refusal)
+        flight->owns_segment = false;
 }
 
-/* If it cannot be stored, the caller has the value all the same. */
-static void store(struct call *call, uint8_t effort, purgeable_ref *ref)
+/* The writer has begun. If the value cannot be stored, the caller has it all the same. */
+static void store(purgeable_build *build, uint8_t effort, purgeable_ref *ref)
 {
-    purgeable_build *const build = call->build;
-    struct item item = entry_item(build->reserved.entry);
+    struct flight *const flight = build->flight;
+    struct item item = entry_item(flight->reserved.entry);
     const bool has_room = item.deadline != 0;
     item.deadline = build->ttl ? deadline_in(build->ttl) : item.deadline;
     struct insertion insertion = {.item = &item,
                                   .hash = build->hash,
-                                  .build = build->replaces ? NULL : build,
-                                  .pin = build->pin,
+                                  .flight = build->replaces ? NULL : flight,
+                                  .pin = flight->pin,
                                   .effort = effort};
-    (item.deadline && !has_room ? store_copy : store_in_place)(call, &insertion);
+    (item.deadline && !has_room ? store_copy : store_in_place)(build, &insertion);
     if (insertion.stored)
         item = entry_item(insertion.stored);
-    *ref = (purgeable_ref){item.value, item.value_size, {build->pin, NULL}};
-    call->writer.own->builds++;
-    build->pin = NULL;
+    *ref = (purgeable_ref){item.value, item.value_size, {flight->pin, NULL}};
+    build->writer.own->builds++;
+    flight->pin = NULL;
 }
 
 static const char *name_of(const purgeable_build *build)
@@ -186,48 +248,55 @@ static const char *name_of(const purgeable_build *build)
     return build->replaces ? "purgeable_cache_put_built" : "purgeable_cache_get_or_build";
 }
 
-static int run_builder(struct call *call, purgeable_builder *builder, void *context,
+static int run_builder(purgeable_build *build, purgeable_builder *builder, void *context,
                        purgeable_ref *ref)
 {
-    purgeable_build *const build = call->build;
     errno = 0;
     const uint64_t start = clock_now();
-    if (!builder(build, build->key, build->key_size, context))
-        return errno ? errno : ENODATA;
-    if (!build->reserved.entry) {
-        log_misuse(name_of(build), EINVAL, "the builder reserved no memory");
-        return EINVAL;
-    }
+    const bool built = builder(build, build->key, build->key_size, context);
+    const int failure = errno ? errno : ENODATA;
     const uint64_t measured = saturating_sub(clock_now() - start, build->overhead);
-    store(call, policy_logarithm(build->stated_time ? build->stated_time : measured), ref);
-    return 0;
+    writer_begin(&build->writer);
+    const bool has_flight = still_has_flight(build);
+    if (built && has_flight && build->has_reserved) {
+        store(build, policy_logarithm(build->stated_time ? build->stated_time : measured), ref);
+        return 0;
+    }
+    leave(build);
+    if (!built)
+        return failure;
+    writer_end(&build->writer);
+    const int error = build->has_reserved ? ECANCELED : EINVAL;
+    log_misuse(name_of(build), error,
+               build->has_reserved ? "the builder's stack was moved after it had reserved memory"
+                                   : "the builder reserved no memory");
+    return error;
 }
 
 /* Returns 0 if this thread is to build, EAGAIN if a get is worth trying again, or EDEADLK. */
-static int take_turn(struct call *call, bool has_empty_entry, uint64_t *wait)
+static int take_turn(purgeable_build *build, bool has_empty_entry, uint64_t *wait)
 {
-    purgeable_build *const build = call->build;
     purgeable_cache *const cache = build->cache;
-    struct writer *const writer = &call->writer;
+    struct writer *const writer = &build->writer;
     uint32_t ends;
     writer_begin(writer);
     const int error =
-        inflight_enter(&cache->inflight, &writer->own->storage, build, *wait > 0, &ends);
-    call->has_entered = error == 0;
-    if (call->has_entered && !build->replaces) {
+        inflight_enter(&cache->inflight, &writer->own->storage, build->flight, *wait > 0, &ends);
+    build->serial = error ? 0 : build->flight->serial;
+    if (!error && !build->replaces) {
         /* A put that has the chain has not seen this build, and must be found now. */
         chain_pass(&cache->index, build->hash);
         const struct location at = writer_find(writer, build->hash, build->key, build->key_size).at;
         if (at.entry && !(has_empty_entry && at.segment->holds_objects) &&
             !deadline_has_passed(entry_item(at.entry).deadline))
-            leave(call);
+            leave(build);
     }
     writer_end(writer);
     if (error == EAGAIN) {
         *wait = clamp_u64(*wait * 2, FIRST_WAIT, LONGEST_WAIT);
         futex_wait_for(&inflight_bucket(&cache->inflight, build->hash)->ends, ends, *wait);
     }
-    return error ? error : call->has_entered ? 0 : EAGAIN;
+    return error ? error : build->serial ? 0 : EAGAIN;
 }
 
 static void release_if_unwinding(purgeable_ref *const *ref)
@@ -235,52 +304,38 @@ static void release_if_unwinding(purgeable_ref *const *ref)
     purgeable_cache_release(*ref);
 }
 
-/* `error` is the get's. */
-__attribute__((noinline)) static int build_missing(purgeable_build *build, int error,
+/* `model` has the cache and the key, and `error` is the get's. */
+__attribute__((noinline)) static int build_missing(const purgeable_build *model, int error,
                                                    purgeable_builder *builder, void *context,
                                                    purgeable_ref *ref)
 {
-    purgeable_cache *const cache = build->cache;
-    __attribute__((cleanup(end_call))) struct call call = {.build = build,
-                                                           .writer = {.stripes = &cache->stripes},
-                                                           .canary =
-                                                               (uint32_t)(build->hash >> 24) | 1};
-    build->canary = atomic_load(&call.canary);
-    build->canary_at = &call.canary;
-    build->frame = (uintptr_t)__builtin_frame_address(0);
+    purgeable_cache *const cache = model->cache;
+    __attribute__((cleanup(end_call))) purgeable_build build = *model;
+    build.ttl = atomic_load(&cache->stripes.ttl);
+    build.writer.stripes = &cache->stripes;
+    build.frame = (uintptr_t)__builtin_frame_address(0);
+    atomic_init(&build.canary, (uint32_t)(build.hash >> 24) | 1);
+    if (!make_flight(&build))
+        return ENOMEM;
 
     for (uint64_t wait = 0; error == ENOENT || error == ENODATA;) {
-        error = take_turn(&call, error == ENODATA, &wait);
+        error = take_turn(&build, error == ENODATA, &wait);
         if (error == EDEADLK)
-            log_misuse(name_of(build), EDEADLK, "the key is being built by this thread");
+            log_misuse(name_of(&build), EDEADLK, "the key is being built by this thread");
         if (error == 0) {
-            error = run_builder(&call, builder, context, ref);
+            error = run_builder(&build, builder, context, ref);
             break;
         }
         if (error == EAGAIN)
-            error = build->replaces
+            error = build.replaces
                         ? ENOENT
-                        : get_uncounted(cache, build->hash, build->key, build->key_size, ref);
+                        : get_uncounted(cache, build.hash, build.key, build.key_size, ref);
     }
-    leave(&call);
+    leave(&build);
     __attribute__((cleanup(release_if_unwinding))) purgeable_ref *unreturned = ref;
-    delivery_finish(cache, &call.writer);
+    delivery_finish(cache, &build.writer);
     unreturned = NULL;
-    return !error && build->replaces ? call.refusal : error;
-}
-
-/* `model` has the key. */
-static int start_build(purgeable_build model, int error, purgeable_builder *builder, void *context,
-                       purgeable_ref *ref)
-{
-    purgeable_build *const build = inflight_new_build(&model.cache->inflight, this_reader);
-    if (!build)
-        return ENOMEM;
-    model.reader = build->reader;
-    model.owners = build->owners;
-    model.ttl = atomic_load(&model.cache->stripes.ttl);
-    *build = model;
-    return build_missing(build, error, builder, context, ref);
+    return !error && build.replaces ? build.refusal : error;
 }
 
 static bool check(purgeable_cache *cache, const void *key, size_t key_size,
@@ -304,8 +359,8 @@ bool purgeable_cache_get_or_build(purgeable_cache *cache, const void *key, size_
     int error = get_uncounted(cache, hash, key, key_size, ref);
     get_count(cache, !error);
     if (error == ENOENT || error == ENODATA)
-        error = start_build(
-            (purgeable_build){.hash = hash, .cache = cache, .key = key, .key_size = key_size},
+        error = build_missing(
+            &(purgeable_build){.hash = hash, .cache = cache, .key = key, .key_size = key_size},
             error, builder, context, ref);
     if (error)
         errno = error;
@@ -320,12 +375,12 @@ int purgeable_cache_put_built(purgeable_cache *cache, const void *key, size_t ke
     purgeable_ref ref;
     if (!check(cache, key, key_size, builder, &ref, __func__))
         return put_fail(cache, key, key_size, errno);
-    const int error = start_build((purgeable_build){.hash = cache_hash(cache, key, key_size),
-                                                    .cache = cache,
-                                                    .key = key,
-                                                    .key_size = key_size,
-                                                    .replaces = true},
-                                  ENOENT, builder, context, &ref);
+    const int error = build_missing(&(purgeable_build){.hash = cache_hash(cache, key, key_size),
+                                                       .cache = cache,
+                                                       .key = key,
+                                                       .key_size = key_size,
+                                                       .replaces = true},
+                                    ENOENT, builder, context, &ref);
     purgeable_cache_release(&ref);
     return error ? put_fail(cache, key, key_size, error) : 0;
 }

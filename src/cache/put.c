@@ -184,8 +184,8 @@ static void enrol(struct writer *writer, struct insertion *insertion, struct loc
 static bool is_superseded(const purgeable_cache *cache, const struct writer *writer,
                           const struct insertion *insertion)
 {
-    return insertion->build &&
-           inflight_is_superseded(&cache->inflight, &writer->own->storage, insertion->build);
+    return insertion->flight &&
+           inflight_is_superseded(&cache->inflight, &writer->own->storage, insertion->flight);
 }
 
 /* A value takes over the slot of the old one, with no miss between. */
@@ -209,7 +209,7 @@ static int publish(purgeable_cache *cache, struct writer *writer, struct inserti
         slot = is_contested ? NULL : chain_make_slot(&chain, &writer->own->policy);
     }
     if (slot) {
-        if (!insertion->build)
+        if (!insertion->flight)
             inflight_supersede(&cache->inflight, insertion->hash);
         enrol(writer, insertion, at);
         chain_point(&chain, slot, location_place(at), old->at.entry ? slot_hits(old->slot) : 0);

@@ -21,8 +21,8 @@ struct insertion {
     uint64_t hash;
     /* Where the item already is, if anywhere: in a NEW segment of its own, or under a pin. */
     struct location written;
-    const purgeable_build *build; /* The one whose result it is, if other writes supersede that. */
-    struct pin *pin;              /* If given, this pin is made to hold the new entry. */
+    const struct flight *flight; /* The one whose result it is, if other writes supersede that. */
+    struct pin *pin;             /* If given, this pin is made to hold the new entry. */
     uint8_t effort;
 
     /* These start as zeros. */

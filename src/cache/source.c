@@ -53,6 +53,8 @@ static void add_to_tally(double value, size_t bytes, void *tally)
 static void survey_cache(purgeable_cache *cache, void *context)
 {
     struct tally *const tally = context;
+    if (atomic_load(&cache->inflight.has_had_large))
+        inflight_reap(&cache->inflight, &cache->stripes.first.storage, REAP_JUMPED);
     /* What refs have let go of since the last look costs nothing, so it does not compete. */
     (void)upkeep_collect(&cache->stripes, COLLECT_FREE_STRIPES);
     if (has_nothing_for(cache, tally->aim))

@@ -143,6 +143,9 @@ const char *purgeable_stat_name(size_t index)
 size_t purgeable_reclaim(size_t bytes)
 {
     const size_t freed = reclaim_now(bytes);
+    /* In a forked child, nothing may have started the thread that is to run them. */
+    if (callbacks_are_waiting())
+        threads_ensure();
     callbacks_complete();
     reclaim_after_delivery();
     return freed;

@@ -280,8 +280,20 @@ bool objects_are_on_trial(void)
            clock_now() - trial.filled_at < TRIAL_PATIENCE;
 }
 
+/* A heap that has grown since the verdict has filled the holes that removed objects left. */
+static void forget_holes_if_filled(uint64_t rss)
+{
+    for (size_t i = 0; i < SIZE_CLASSES && is_a_batch(saturating_sub(rss, futile_at_rss), rss);
+         i++) {
+        const int64_t balance = atomic_load(&added[i]);
+        if (balance < 0)
+            atomic_fetch_sub(&added[i], balance);
+    }
+}
+
 enum aim objects_aim(uint64_t rss)
 {
+    forget_holes_if_filled(rss);
     settle_doubt(false, rss);
     settle_doubt(true, rss);
     if (!small_are_spared())

@@ -206,6 +206,20 @@ Test(cache_callback, neither_it_nor_a_destructor_runs_in_an_unrelated_call)
     }
 }
 
+static void request_all(void *unused)
+{
+    in_unrelated_call = true;
+    (void)purgeable_reclaim(SIZE_MAX);
+    REQUIRE(!unused && EVENTUALLY(heard == 100));
+}
+
+Test(cache_callback, nor_in_a_request_that_is_a_childs_first_call)
+{
+    skip_if_sanitized();
+    put_range(watched_cache(check_eviction_thread, NULL), 0, 100, 100);
+    cr_assert_eq(status_of_child(request_all, NULL), 0);
+}
+
 static pthread_mutex_t programs_lock = PTHREAD_MUTEX_INITIALIZER;
 
 static void take_programs_lock(void *unused)

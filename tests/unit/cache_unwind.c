@@ -1,4 +1,5 @@
 /* Builders and callbacks that do not return. Exceptions are in the tests of the C++ wrappers. */
+#include <errno.h>
 #include <pthread.h>
 #include <setjmp.h>
 #include <stdatomic.h>
@@ -125,6 +126,29 @@ Test(cache_unwind, build_is_over_once_its_frame_has_been_reused)
     cr_assert(EVENTUALLY(rss_bytes() < before + 20 * SIZE + 2 * rss_lag()));
 }
 
+static bool fill_much_and_jump(purgeable_build *build, const void *key, size_t key_size, void *to)
+{
+    REQUIRE(key && key_size);
+    memset(purgeable_build_reserve(build, MIB, 1), 1, MIB);
+    longjmp(to, 1);
+}
+
+Test(cache_unwind, pressure_frees_what_was_reserved_before_a_jump, .init = leave_alone)
+{
+    skip_if_sanitized();
+    cache = purgeable_cache_create("abandoned");
+    const uint64_t threshold = rss_bytes() + 16 * MIB;
+    configure_number("rss_threshold", threshold);
+    static uint64_t key;
+    static purgeable_ref ref;
+    for (key = 0; key < 64; key++) {
+        if (setjmp(handler) == 0)
+            (void)purgeable_cache_get_or_build(cache, &key, sizeof key, fill_much_and_jump, handler,
+                                               &ref);
+        REQUIRE(rss_bytes() < threshold + 4 * MIB);
+    }
+}
+
 static ucontext_t scheduler, coroutine;
 
 static void yield(void)
@@ -153,6 +177,94 @@ Test(cache_unwind, builder_that_is_a_coroutine_is_not_taken_to_have_jumped, .ini
     (void)purgeable_reclaim(SIZE_MAX);
     REQUIRE(swapcontext(&scheduler, &coroutine) == 0);
     cr_assert(has_pattern(cache, 1, SIZE, 1));
+}
+
+/* Coroutines that take turns on one stack, which is copied out and back, as greenlet's is. */
+static char shared_stack[64 * KIB];
+static struct task {
+    ucontext_t context;
+    char stack[sizeof shared_stack];
+    int error;
+} tasks[300];
+static size_t running;
+static bool reserves_first;
+
+static void yield_stack(void)
+{
+    REQUIRE(swapcontext(&tasks[running].context, &scheduler) == 0);
+}
+
+static bool yield_then_build(purgeable_build *build, const void *key, size_t key_size, void *unused)
+{
+    REQUIRE(!reserves_first || purgeable_build_reserve(build, SIZE, 1));
+    yield_stack();
+    return reserves_first || build_then(build, key, key_size, unused);
+}
+
+static void run_task(void)
+{
+    const uint64_t key = running % 2 ? running : 0;
+    purgeable_ref ref;
+    const bool built =
+        purgeable_cache_get_or_build(cache, &key, sizeof key, yield_then_build, NULL, &ref);
+    tasks[running].error = built ? 0 : errno;
+    REQUIRE(!built || pattern_holds(ref.data, SIZE, key));
+    purgeable_cache_release(&ref);
+}
+
+static void take_turn(size_t number)
+{
+    running = number;
+    REQUIRE(swapcontext(&scheduler, &tasks[number].context) == 0);
+    memcpy(tasks[number].stack, shared_stack, sizeof shared_stack);
+    memset(shared_stack, 0x41, sizeof shared_stack);
+}
+
+static void make_task(ucontext_t *context)
+{
+    REQUIRE(getcontext(context) == 0);
+    context->uc_stack = (stack_t){.ss_sp = shared_stack, .ss_size = sizeof shared_stack};
+    context->uc_link = &scheduler;
+    makecontext(context, run_task, 0);
+}
+
+static void run_tasks(size_t count)
+{
+    for (size_t i = 0; i < count; i++) {
+        make_task(&tasks[i].context);
+        take_turn(i);
+    }
+    (void)purgeable_offer();
+    for (size_t i = 0; i < count; i++) {
+        memcpy(shared_stack, tasks[i].stack, sizeof shared_stack);
+        take_turn(i);
+    }
+}
+
+/* Half of them want one key, which is more builds than one bucket keeps. */
+Test(cache_unwind, builders_whose_stack_is_copied_away_get_and_store_their_own_values,
+     .init = leave_alone)
+{
+    skip_if_sanitized();
+    cache = purgeable_cache_create("copied");
+    run_tasks(COUNT_OF(tasks));
+    for (size_t i = 0; i < COUNT_OF(tasks); i++)
+        cr_assert_eq(tasks[i].error, 0);
+    cr_assert_geq(count_present(cache, 1, COUNT_OF(tasks), 2, SIZE), COUNT_OF(tasks) / 2 - 10);
+    cr_assert(has_pattern(cache, 0, SIZE, 0));
+    purgeable_cache_destroy(cache);
+    cr_assert_eq(statistic("locked_bytes") + statistic("unlocked_bytes"), 0);
+}
+
+Test(cache_unwind, such_a_builder_fails_if_it_has_lost_what_it_reserved, .init = leave_alone)
+{
+    skip_if_sanitized();
+    cache = purgeable_cache_create("lost");
+    configure("log", "off");
+    reserves_first = true;
+    run_tasks(1);
+    cr_assert_eq(tasks[0].error, ECANCELED);
+    cr_assert_eq(purgeable_cache_count(cache), 0);
 }
 
 static atomic_uint calls;

@@ -157,6 +157,21 @@ Test(objects, nor_do_removals_among_the_puts)
     cr_assert(EVENTUALLY(rss_bytes() < before + 32 * MIB));
 }
 
+Test(objects, nor_do_holes_that_the_program_has_filled)
+{
+    static void *volatile own;
+    put_among_others(0, 3 * OBJECTS);
+    (void)press_in_vain();
+    for (uint64_t key = OBJECTS; key < 3 * OBJECTS; key++) {
+        if (purgeable_cache_remove(cache, &key, sizeof key))
+            own = memset(malloc(2000), 1, 2000);
+    }
+    const uint64_t before = rss_bytes();
+    for (uint64_t key = 3 * OBJECTS; key < 6 * OBJECTS; key++)
+        put_object(key, 2000);
+    cr_assert(own && EVENTUALLY(rss_bytes() < before + 32 * MIB));
+}
+
 Test(objects, none_go_for_a_cache_that_is_cleared_and_filled_again)
 {
     put_among_others(0, 3 * OBJECTS);
