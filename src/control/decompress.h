@@ -5,7 +5,7 @@
 #ifndef CONTROL_DECOMPRESS_H
 #define CONTROL_DECOMPRESS_H
 
-#include <purgeable/api.h>
+#include <purgeable/cache.h>
 
 /*
  * A codec's caller does not expect the program's callbacks, so none runs on this thread until it
@@ -18,10 +18,14 @@ PURGEABLE_API void purgeable_shim_leave(void);
 struct shim_room {
     uint64_t used;
     uint64_t target, threshold;
+    uint64_t address_limit; /* RLIMIT_AS or RLIMIT_DATA. */
 };
 
 /* It reads /proc. */
 PURGEABLE_API struct shim_room purgeable_shim_room(void);
+
+/* Clears a cache, and returns its pages at once. It starts no thread. */
+PURGEABLE_API void purgeable_shim_drop(purgeable_cache *cache);
 
 /* Counts a decompression that did not have to be done. */
 PURGEABLE_API void purgeable_shim_count_saving(uint64_t nanoseconds);

@@ -58,7 +58,8 @@ static struct answer run(const struct decoder *decoder, const struct call *call)
 static int decompress(const struct copy *copy, struct call call, struct arguments arguments)
 {
     call.question.mode = (arguments.used ? 1 : 0) | (arguments.made ? 2 : 0);
-    if (!session_may_help(copy, &call))
+    const bool counts_collide = arguments.used && arguments.used == arguments.made;
+    if (counts_collide || !session_may_help(copy, &call))
         return call_real(copy, &call, &arguments);
     const struct answer answer =
         session_once(&(struct decoder){run, copy, &arguments}, NULL, &call);

@@ -1,5 +1,6 @@
 #include "decompress/store.h"
 
+#include <errno.h>
 #include <pthread.h>
 #include <signal.h>
 #include <stdatomic.h>
@@ -11,17 +12,17 @@
 #include "os/clock.h"
 
 #define READING_LASTS (20 * MILLISECOND)
+/* A program's plain mappings, and without the shim its whole heap, fail unseen at an address limit.
+ */
+#define ADDRESS_SHARE 16
+#define MOST_INHERITED (8 * MIB)
 
 static purgeable_cache *_Atomic cache;
 static _Atomic uint64_t spare_room, whole_room, read_at;
+static _Atomic uint64_t most_stored; /* 0 is no limit. */
 
 /* Other libraries' constructors may decompress before the library has read its settings. */
 static atomic_bool has_started;
-
-__attribute__((constructor)) static void start(void)
-{
-    atomic_store(&has_started, true);
-}
 
 /* No call of a codec is a cancellation point. */
 static bool enter(int *cancel_state)
@@ -34,6 +35,37 @@ static void leave(int cancel_state)
 {
     purgeable_shim_leave();
     (void)pthread_setcancelstate(cancel_state, NULL);
+}
+
+static uint64_t stored_bytes(void)
+{
+    uint64_t bytes = 0;
+    if (store_exists())
+        (void)purgeable_cache_stat(atomic_load(&cache), "memory_bytes", &bytes);
+    return bytes;
+}
+
+/*
+ * A child has no thread until it decompresses, which it may never do. Nothing could then drop what
+ * it has inherited, and the parent would free nothing by dropping its own.
+ */
+static void after_fork_in_child(void)
+{
+    const int saved = errno;
+    int cancel_state;
+    if (!store_exists() || !enter(&cancel_state))
+        return;
+    if (stored_bytes() > MOST_INHERITED)
+        purgeable_shim_drop(atomic_load(&cache));
+    atomic_store(&read_at, 0);
+    leave(cancel_state);
+    errno = saved;
+}
+
+__attribute__((constructor)) static void start(void)
+{
+    (void)pthread_atfork(NULL, NULL, after_fork_in_child);
+    atomic_store(&has_started, true);
 }
 
 bool store_is_allowed(void)
@@ -89,8 +121,8 @@ static bool write_out(purgeable_build *build, const void *key, size_t key_size, 
     (void)key;
     (void)key_size;
     const struct draft *const draft = context;
-    struct transcript *const transcript =
-        purgeable_build_reserve(build, sizeof *transcript + draft_size(draft), 0);
+    const size_t size = sizeof(struct transcript) + draft_size(draft);
+    struct transcript *const transcript = purgeable_build_reserve(build, size, size);
     if (!transcript)
         return false;
     *transcript = (struct transcript){draft->origin, draft->nanoseconds, draft_size(draft)};
@@ -104,12 +136,19 @@ static bool write_out(purgeable_build *build, const void *key, size_t key_size, 
 
 void store_put(uint64_t key, const struct draft *draft)
 {
+    static _Atomic uint64_t limit_set;
     int cancel_state;
     if (!enter(&cancel_state))
         return;
-    if (store_exists() || create())
+    if (store_exists() || create()) {
+        const uint64_t limit = atomic_load(&most_stored);
+        if (atomic_load(&limit_set) != limit) {
+            atomic_store(&limit_set, limit);
+            purgeable_cache_set_cost_limit(atomic_load(&cache), limit);
+        }
         (void)purgeable_cache_put_built(atomic_load(&cache), &key, sizeof key, write_out,
                                         (void *)draft);
+    }
     leave(cancel_state);
 }
 
@@ -119,12 +158,14 @@ static void read_room(void)
     int cancel_state;
     if (now < atomic_load(&read_at) + READING_LASTS || !enter(&cancel_state))
         return;
-    uint64_t own = 0;
-    if (store_exists())
-        (void)purgeable_cache_stat(atomic_load(&cache), "memory_bytes", &own);
+    const uint64_t own = stored_bytes();
     const struct shim_room room = purgeable_shim_room();
-    atomic_store(&spare_room, saturating_sub(room.target, room.used));
-    atomic_store(&whole_room, saturating_sub(room.threshold, saturating_sub(room.used, own)));
+    const uint64_t share = room.address_limit / ADDRESS_SHARE;
+    atomic_store(&most_stored, room.address_limit == UNLIMITED ? 0 : share);
+    atomic_store(&spare_room,
+                 min_u64(saturating_sub(room.target, room.used), saturating_sub(share, own)));
+    atomic_store(&whole_room,
+                 min_u64(saturating_sub(room.threshold, saturating_sub(room.used, own)), share));
     atomic_store(&read_at, now);
     leave(cancel_state);
 }

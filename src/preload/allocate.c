@@ -41,7 +41,7 @@ __attribute__((constructor)) static void attach(void)
 {
     const int saved = errno;
     keeper_start();
-    symbols_resolve();
+    symbols_resolve(0);
     purgeable_shim_attach(note_use);
     errno = saved;
 }

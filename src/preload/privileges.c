@@ -1,6 +1,7 @@
 /*
  * Calls that go wrong because of a thread that the program does not know of. The library's threads
- * leave for the length of the call, and the new ones inherit whatever it has changed.
+ * leave for the length of the call, and the new ones inherit whatever it has changed. The
+ * decompression cache has this file too, since it brings the threads to programs that have no shim.
  */
 #include <errno.h>
 #include <grp.h>
@@ -9,6 +10,13 @@
 
 #include "control/shim.h"
 #include "preload/symbols.h"
+
+__attribute__((constructor)) static void find_next(void)
+{
+    const int saved = errno;
+    symbols_resolve(FIRST_OF_PRIVILEGES);
+    errno = saved;
+}
 
 /*
  * Most namespaces can be changed for one thread, and ours should not follow it there. So these are

@@ -57,8 +57,8 @@ void *symbol_resolve(enum symbol symbol)
     return address;
 }
 
-void symbols_resolve(void)
+void symbols_resolve(enum symbol first)
 {
-    for (enum symbol symbol = 0; symbol < SYMBOL_COUNT; symbol++)
+    for (enum symbol symbol = first; symbol < SYMBOL_COUNT; symbol++)
         (void)symbol_address(symbol);
 }

@@ -48,7 +48,9 @@ enum symbol {
     NEXT_REGISTER_ATFORK,
     NEXT_DLOPEN,
     NEXT_DLMOPEN,
-    NEXT_UNSHARE,
+
+    FIRST_OF_PRIVILEGES,
+    NEXT_UNSHARE = FIRST_OF_PRIVILEGES,
     NEXT_SETNS,
     NEXT_CAPSET,
     NEXT_SETUID,
@@ -66,9 +68,9 @@ enum symbol {
 
 extern HIDDEN void *_Atomic symbol_addresses[SYMBOL_COUNT];
 
-/* Looks them all up, from the constructor. Later, dlsym could wait for a thread that is in dlopen,
- * lose the program's dlerror, or be inside a signal handler. */
-void symbols_resolve(void);
+/* Looks up those from `first` on, in a constructor. Later, dlsym could wait for a thread that is in
+ * dlopen, lose the program's dlerror, or be inside a signal handler. */
+void symbols_resolve(enum symbol first);
 
 const char *symbol_name(enum symbol symbol);
 

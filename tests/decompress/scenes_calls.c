@@ -85,6 +85,21 @@ SCENARIO(input_past_the_stream_need_not_be_readable)
             reference.uncompress(out, &(uLong){BLOCK}, in, 2 * BLOCK));
 }
 
+SCENARIO(both_counts_may_go_to_one_variable)
+{
+    const struct block block = cached_block(0);
+    struct libdeflate_decompressor *const d = subject.libdeflate_alloc_decompressor();
+    static uint8_t out[BLOCK];
+    size_t count, expected;
+    REQUIRE(
+        !reference.libdeflate_zlib_decompress_ex(d, IN(block), out, BLOCK, &expected, &expected));
+    for (int round = 0; round < 8; round++) {
+        memset(out, 0, BLOCK);
+        REQUIRE(!subject.libdeflate_zlib_decompress_ex(d, IN(block), out, BLOCK, &count, &count));
+        REQUIRE(count == expected && memcmp(out, block.text.data, BLOCK) == 0);
+    }
+}
+
 SCENARIO(decoding_in_place_is_left_alone)
 {
     (void)cached_block(0);

@@ -1,6 +1,7 @@
 /* What is stored, and what is not. */
 #include <stdatomic.h>
 #include <sys/mman.h>
+#include <sys/resource.h>
 
 #include "decompress/blocks.h"
 
@@ -226,4 +227,38 @@ SCENARIO(large_blocks_that_do_not_fit_are_not_stored_again_and_again)
     for (size_t i = 0; i < (size_t)COUNT * ROUNDS; i++)
         read_block(&blocks[i % COUNT]);
     REQUIRE(hits() > 0 && statistic("discarded_bytes") < MIB * 12 * COUNT * 2);
+}
+
+SCENARIO(child_keeps_a_small_cache_and_not_a_large_one)
+{
+    const struct block *const blocks = many_blocks(), hot = cached_block(MANY);
+    for (int is_large = 0; is_large < 2; is_large++) {
+        make_passes(blocks, 4 * is_large);
+        const uint64_t stored = stored_bytes(), in_parent = rss_bytes(), before = hits();
+        const pid_t child = fork();
+        if (child == 0) {
+            REQUIRE(thread_count() == 1);
+            REQUIRE(!is_large ||
+                    (stored > MANY * BLOCK && rss_bytes() < in_parent - stored / 8 * 7));
+            read_block(&hot);
+            REQUIRE(hits() == before + !is_large);
+            REQUIRE_HITS(read_block(&hot));
+            _exit(0);
+        }
+        REQUIRE(succeeds(child) && stored_bytes() == stored);
+    }
+}
+
+/* Without the shim, nothing hears that the program has been refused. */
+SCENARIO(address_limit_is_left_to_the_program)
+{
+    const struct block *const blocks = many_blocks();
+    (void)cached_block(MANY);
+    const rlim_t limit = status_field("VmSize") * KIB + 64 * MIB;
+    REQUIRE(setrlimit(RLIMIT_AS, &(struct rlimit){limit, limit}) == 0);
+    sleep_for(50 * MILLISECOND);
+    const uint64_t before = hits();
+    make_passes(blocks, 6);
+    REQUIRE(hits() > before && stored_bytes() <= limit / 16 + MIB);
+    REQUIRE(mmap(NULL, 32 * MIB, PROT_NONE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0) != MAP_FAILED);
 }

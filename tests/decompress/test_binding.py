@@ -79,8 +79,11 @@ class Binding(ShimTest):
 
     def test_it_exports_no_name_of_a_codec_and_links_none(self):
         symbols = subprocess.check_output(["nm", "-D", "--defined-only", DECOMPRESS], text=True)
-        self.assertEqual([line.split()[-1] for line in symbols.splitlines()
-                          if "gcov" not in line and "mangle_path" not in line], ["__gmon_start__"])
+        self.assertEqual(
+            {line.split()[-1] for line in symbols.splitlines()
+             if "gcov" not in line and "mangle_path" not in line},
+            {"__gmon_start__", "unshare", "setns", "capset", "setgroups", "initgroups",
+             *(f"set{which}{kind}id" for which in ("", "e", "re", "res") for kind in "ug")})
         maps = self.execute(["cat", "/proc/self/maps"], preload=DECOMPRESS).stdout
         self.assertIn("libpurgeable-decompress", maps)
         self.assertNotRegex(maps, "libz|libdeflate|liblzma|libjemalloc|libstdc")

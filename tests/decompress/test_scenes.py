@@ -9,7 +9,9 @@ NAMES = [name for source in Path(__file__).parent.glob("scenes_*.c")
          for name in re.findall(r"^SCENARIO\((\w+)\)", source.read_text(), re.M)]
 # These are about concurrency and the reclaimer, which the shim has a part in.
 WITH_SHIM = ("forks_in_mid_stream", "agrees_among_threads_while_pressure_evicts", "threshold_holds",
-             "large_blocks_that_do_not_fit_are_not_stored_again_and_again")
+             "large_blocks_that_do_not_fit_are_not_stored_again_and_again",
+             "child_keeps_a_small_cache_and_not_a_large_one", "thread_steps_aside_for_unshare",
+             "thread_steps_aside_for_a_daemon_that_keeps_one_capability")
 
 
 class Scenes(ShimTest):
