@@ -170,9 +170,11 @@ typedef bool purgeable_builder(purgeable_build *build, const void *key, size_t k
  * overwritten, or its thread has ended: others wait, and a deeper call on that thread may get
  * EDEADLK. To free it at once, remove the key on the thread that jumped.
  *
- * A builder may be a coroutine. If its stack is copied away while it is suspended, as greenlet's
- * is, that looks like a longjmp, so it must reserve after it has yielded for the last time. What it
- * reserved earlier may have been freed, and the call then fails with ECANCELED.
+ * A builder may be a coroutine. While it is suspended, a call for its key on that thread builds too
+ * or fails with EDEADLK. A wait blocks a whole thread, so suspended builders count in a circle. If
+ * its stack is copied away, as greenlet's is, that looks like a longjmp. Its value then may not be
+ * stored, and it must reserve after it has yielded for the last time: what it reserved earlier may
+ * have been freed, and the call then fails with ECANCELED.
  */
 PURGEABLE_API bool purgeable_cache_get_or_build(purgeable_cache *cache, const void *key,
                                                 size_t key_size, purgeable_builder *builder,

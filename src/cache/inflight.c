@@ -113,7 +113,8 @@ static int contend(struct inflight_bucket *bucket, struct storage *storage, stru
                    const struct flight *flight, bool has_waited)
 {
     const bool same_thread = is_this_threads(rival);
-    const bool is_gone = (same_thread || has_waited) && has_jumped(rival);
+    const bool is_gone =
+        rival->canary_at == flight->canary_at || ((same_thread || has_waited) && has_jumped(rival));
     if (is_gone && !is_spared(rival, 0)) {
         reap(bucket, storage, rival);
         return 0;

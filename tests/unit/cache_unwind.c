@@ -150,6 +150,21 @@ Test(cache_unwind, pressure_frees_what_was_reserved_before_a_jump, .init = leave
 }
 
 static ucontext_t scheduler, coroutine;
+static char shared_stack[64 * KIB];
+
+static void make_coroutine(ucontext_t *context, void (*run)(void))
+{
+    REQUIRE(getcontext(context) == 0);
+    context->uc_stack = (stack_t){.ss_sp = shared_stack, .ss_size = sizeof shared_stack};
+    context->uc_link = &scheduler;
+    makecontext(context, run, 0);
+}
+
+static void start_coroutine(void (*run)(void))
+{
+    make_coroutine(&coroutine, run);
+    REQUIRE(swapcontext(&scheduler, &coroutine) == 0);
+}
 
 static void yield(void)
 {
@@ -164,13 +179,8 @@ static void build_and_yield(void)
 Test(cache_unwind, builder_that_is_a_coroutine_is_not_taken_to_have_jumped, .init = leave_alone)
 {
     skip_if_sanitized();
-    static char stack[64 * KIB];
     cache = purgeable_cache_create("coroutine");
-    REQUIRE(getcontext(&coroutine) == 0);
-    coroutine.uc_stack = (stack_t){.ss_sp = stack, .ss_size = sizeof stack};
-    coroutine.uc_link = &scheduler;
-    makecontext(&coroutine, build_and_yield, 0);
-    REQUIRE(swapcontext(&scheduler, &coroutine) == 0);
+    start_coroutine(build_and_yield);
     for (uint64_t key = 1; key < 600; key++)
         REQUIRE(obtain(key, NULL));
     (void)purgeable_offer();
@@ -179,8 +189,48 @@ Test(cache_unwind, builder_that_is_a_coroutine_is_not_taken_to_have_jumped, .ini
     cr_assert(has_pattern(cache, 1, SIZE, 1));
 }
 
+static bool jumps_at_once;
+
+static bool jump_or_build(purgeable_build *build, const void *key, size_t key_size, void *unused)
+{
+    if (jumps_at_once)
+        jump();
+    return build_then(build, key, key_size, unused);
+}
+
+static void try_twice(void)
+{
+    static const uint64_t key = 1;
+    static purgeable_ref ref;
+    for (jumps_at_once = true;; jumps_at_once = false) {
+        if (setjmp(handler) == 0)
+            REQUIRE(
+                purgeable_cache_get_or_build(cache, &key, sizeof key, jump_or_build, NULL, &ref));
+        yield();
+    }
+}
+
+static atomic_bool has_retried;
+
+static void *resume(void *unused)
+{
+    REQUIRE(swapcontext(&scheduler, &coroutine) == 0);
+    atomic_store(&has_retried, true);
+    return unused;
+}
+
+/* The retry puts the same canary in the same place. */
+Test(cache_unwind, coroutine_that_has_jumped_may_retry_on_another_thread, .init = leave_alone)
+{
+    skip_if_sanitized();
+    cache = purgeable_cache_create("moved");
+    start_coroutine(try_twice);
+    pthread_t thread;
+    REQUIRE(pthread_create(&thread, NULL, resume, NULL) == 0);
+    cr_assert(EVENTUALLY(atomic_load(&has_retried)) && has_pattern(cache, 1, SIZE, 1));
+}
+
 /* Coroutines that take turns on one stack, which is copied out and back, as greenlet's is. */
-static char shared_stack[64 * KIB];
 static struct task {
     ucontext_t context;
     char stack[sizeof shared_stack];
@@ -220,18 +270,10 @@ static void take_turn(size_t number)
     memset(shared_stack, 0x41, sizeof shared_stack);
 }
 
-static void make_task(ucontext_t *context)
-{
-    REQUIRE(getcontext(context) == 0);
-    context->uc_stack = (stack_t){.ss_sp = shared_stack, .ss_size = sizeof shared_stack};
-    context->uc_link = &scheduler;
-    makecontext(context, run_task, 0);
-}
-
 static void run_tasks(size_t count)
 {
     for (size_t i = 0; i < count; i++) {
-        make_task(&tasks[i].context);
+        make_coroutine(&tasks[i].context, run_task);
         take_turn(i);
     }
     (void)purgeable_offer();
