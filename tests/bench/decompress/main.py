@@ -14,6 +14,7 @@ HERE = Path(__file__).resolve().parent
 ROOT = HERE.parents[2]
 LIBRARIES = Path(os.environ["BUILD_DIR"]) / ".libs"
 WITH = {"LD_PRELOAD": str(LIBRARIES / "libpurgeable-decompress.so")}
+WITH_SHIM = {"LD_PRELOAD": f"{LIBRARIES}/libpurgeable-preload.so:{WITH['LD_PRELOAD']}"}
 IMAGES = [sys.executable, str(ROOT / "docs/examples/images.py")]
 READERS = [sys.executable, str(HERE / "readers.py")]
 # The images, compressed and not, are this many MiB.
@@ -84,9 +85,11 @@ def reader(name: str, folder: Path) -> list[str]:
 
 def rows(folder: Path) -> None:
     command = reader("h5py", folder)
-    plain, cached, sized = compare(3, Job(command, {}), Job(command, WITH),
-                                   Job(reader("h5py-sized", folder), {}))
+    plain, cached, both, sized = compare(3, Job(command, {}), Job(command, WITH),
+                                         Job(command, WITH_SHIM),
+                                         Job(reader("h5py-sized", folder), {}))
     gain_row("h5py, 400 rows of a 4096² array in gzip chunks of 256²", plain, cached, 15)
+    row("The same with the shim too, as `purgeable run` has it", gain(plain, both))
     row("The same with no library, and a chunk cache sized by hand", gain(plain, sized))
 
 
@@ -96,10 +99,9 @@ def images(folder: Path) -> None:
     command = [*IMAGES, "read", path, "10000"]
     base = int(Job(command, {}).run().peak_mib)
     half = base + IMAGES_MIB // 2
-    shim = {"LD_PRELOAD": f"{LIBRARIES}/libpurgeable-preload.so:{WITH['LD_PRELOAD']}"}
     plain, cached, both, sized, halved, cramped = compare(
-        3, Job(command, {}), Job(command, WITH), Job(command, shim), Job([*command, "64"], {}),
-        Job(command, {**WITH, "PURGEABLE_RSS_THRESHOLD": f"{half}M"}),
+        3, Job(command, {}), Job(command, WITH), Job(command, WITH_SHIM),
+        Job([*command, "64"], {}), Job(command, {**WITH, "PURGEABLE_RSS_THRESHOLD": f"{half}M"}),
         Job(command, {**WITH, "PURGEABLE_RSS_THRESHOLD": f"{base // 2}M"}))
     gain_row("h5py, 10,000 shuffled Fashion-MNIST images", plain, cached, 7)
     row("The same with the shim too, as `purgeable run` has it", gain(plain, both))
