@@ -7,10 +7,16 @@
 #include "heap/span.h"
 #include "reclaim/callbacks.h"
 #include "reclaim/reclaim.h"
+#include "reclaim/thread.h"
 
 bool purgeable_shim_enter(void)
 {
-    return library_depth == 0 && callbacks_hold_back();
+    if (library_depth > 0 || !callbacks_hold_back())
+        return false;
+    /* A process that only has hits makes no other call that would bring them back. */
+    if (!threads_are_watching() && threads_are_in_use())
+        threads_retry(clock_coarse());
+    return true;
 }
 
 void purgeable_shim_leave(void)

@@ -10,6 +10,7 @@
 #include "control/decompress.h"
 #include "control/shim.h"
 #include "os/clock.h"
+#include "os/signals.h"
 
 #define READING_LASTS (20 * MILLISECOND)
 /* A program's plain mappings, and without the shim its whole heap, fail unseen at an address limit.
@@ -37,6 +38,31 @@ static void leave(int cancel_state)
     (void)pthread_setcancelstate(cancel_state, NULL);
 }
 
+struct visit {
+    int cancel_state;
+    sigset_t mask;
+};
+
+/* For work that takes locks, on which a signal handler that forks or exits would hang. */
+static bool enter_unsignalled(struct visit *visit, bool has_one_thread)
+{
+    sigset_t deferred;
+    signals_fill_deferrable(&deferred);
+    if (!has_one_thread)
+        signals_remove_stoppers(&deferred);
+    if (!enter(&visit->cancel_state))
+        return false;
+    sigemptyset(&visit->mask);
+    pthread_sigmask(SIG_BLOCK, &deferred, &visit->mask);
+    return true;
+}
+
+static void leave_and_resume(const struct visit *visit)
+{
+    leave(visit->cancel_state);
+    pthread_sigmask(SIG_SETMASK, &visit->mask, NULL);
+}
+
 static uint64_t stored_bytes(void)
 {
     uint64_t bytes = 0;
@@ -52,13 +78,13 @@ static uint64_t stored_bytes(void)
 static void after_fork_in_child(void)
 {
     const int saved = errno;
-    int cancel_state;
-    if (!store_exists() || !enter(&cancel_state))
+    struct visit visit;
+    if (!store_exists() || !enter_unsignalled(&visit, true))
         return;
     if (stored_bytes() > MOST_INHERITED)
         purgeable_shim_drop(atomic_load(&cache));
     atomic_store(&read_at, 0);
-    leave(cancel_state);
+    leave_and_resume(&visit);
     errno = saved;
 }
 
@@ -95,20 +121,18 @@ static _Unwind_Reason_Code note_frame(struct _Unwind_Context *frame, void *is_in
 }
 
 /* A handler runs with its signal blocked, so most threads are spared the walk. */
-static bool is_in_signal_handler(void)
+static bool is_in_signal_handler(const sigset_t *blocked)
 {
-    sigset_t blocked;
     int is_interrupted = 0;
-    sigemptyset(&blocked);
-    if (pthread_sigmask(SIG_BLOCK, NULL, &blocked) == 0 && !sigisemptyset(&blocked))
+    if (!sigisemptyset(blocked))
         (void)_Unwind_Backtrace(note_frame, &is_interrupted);
     return is_interrupted;
 }
 
 /* Starting the thread calls malloc, which a signal may have interrupted. */
-static bool create(void)
+static bool create(const struct visit *visit)
 {
-    if (is_in_signal_handler())
+    if (is_in_signal_handler(&visit->mask))
         return false;
     purgeable_cache *none = NULL, *const created = purgeable_cache_create("decompression");
     if (!atomic_compare_exchange_strong(&cache, &none, created))
@@ -137,10 +161,10 @@ static bool write_out(purgeable_build *build, const void *key, size_t key_size, 
 void store_put(uint64_t key, const struct draft *draft)
 {
     static _Atomic uint64_t limit_set;
-    int cancel_state;
-    if (!enter(&cancel_state))
+    struct visit visit;
+    if (!enter_unsignalled(&visit, false))
         return;
-    if (store_exists() || create()) {
+    if (store_exists() || create(&visit)) {
         const uint64_t limit = atomic_load(&most_stored);
         if (atomic_load(&limit_set) != limit) {
             atomic_store(&limit_set, limit);
@@ -149,14 +173,14 @@ void store_put(uint64_t key, const struct draft *draft)
         (void)purgeable_cache_put_built(atomic_load(&cache), &key, sizeof key, write_out,
                                         (void *)draft);
     }
-    leave(cancel_state);
+    leave_and_resume(&visit);
 }
 
 static void read_room(void)
 {
     const uint64_t now = clock_coarse();
-    int cancel_state;
-    if (now < atomic_load(&read_at) + READING_LASTS || !enter(&cancel_state))
+    struct visit visit;
+    if (now < atomic_load(&read_at) + READING_LASTS || !enter_unsignalled(&visit, false))
         return;
     const uint64_t own = stored_bytes();
     const struct shim_room room = purgeable_shim_room();
@@ -167,7 +191,7 @@ static void read_room(void)
     atomic_store(&whole_room,
                  min_u64(saturating_sub(room.threshold, saturating_sub(room.used, own)), share));
     atomic_store(&read_at, now);
-    leave(cancel_state);
+    leave_and_resume(&visit);
 }
 
 uint64_t store_spare_room(void)

@@ -83,19 +83,13 @@ static bool program_has_one_thread(void)
 
 /*
  * A signal handler that allocates, forks or exits would hang on the locks that a fork holds, so
- * signals wait. A fault cannot. Nor can the signals with which collectors stop every thread: one
- * that has been stopped may hold a lock that the fork needs. Gives the signals that it has blocked.
+ * signals wait. Gives the signals that it has blocked.
  */
 static void defer_signals(sigset_t *deferred)
 {
-    static const int stoppers[] = {SIGUSR1, SIGUSR2, SIGPWR, SIGXCPU, SIGURG};
     signals_fill_deferrable(deferred);
-    if (!program_has_one_thread()) {
-        for (size_t i = 0; i < COUNT_OF(stoppers); i++)
-            sigdelset(deferred, stoppers[i]);
-        for (int number = SIGRTMIN; number <= SIGRTMAX; number++)
-            sigdelset(deferred, number);
-    }
+    if (!program_has_one_thread())
+        signals_remove_stoppers(deferred);
     sigset_t previous;
     pthread_sigmask(SIG_BLOCK, deferred, &previous);
     for (int number = 1; number < NSIG; number++) {

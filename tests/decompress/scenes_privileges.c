@@ -35,3 +35,12 @@ SCENARIO(thread_steps_aside_for_a_daemon_that_keeps_one_capability)
     REQUIRE(setgid(NOBODY) == 0 && thread_count() == 2);
     REQUIRE_HITS(read_block(&block));
 }
+
+SCENARIO(hit_brings_back_a_thread_that_was_in_the_way_too_often)
+{
+    const struct block block = start_thread();
+    for (int round = 0; round < 1000 && thread_count() == 2; round++)
+        REQUIRE(unshare(-1) == -1);
+    REQUIRE(thread_count() == 1);
+    REQUIRE(EVENTUALLY((read_block(&block), thread_count() == 2)));
+}
