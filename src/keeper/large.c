@@ -21,6 +21,8 @@
 #define HUGE_SHARE 16
 /* What cannot be moved is copied and dropped in such steps, so that it is never there twice. */
 #define COPY_STEP MIB
+/* A block of an arena's keeps its pages if it is no longer than this, since they will be reused. */
+#define MOST_HELD_TWICE (4 * MIB)
 /* A block that has outgrown its place is mapped with up to so many addresses after it. */
 #define MOST_HEADROOM (8 * MIB)
 
@@ -332,7 +334,8 @@ struct large_block large_grow(void *old, size_t old_size, size_t size)
         if (!block.start)
             return block;
         marks_lift(old, old_size);
-        if (old_size >= LARGE_BYTES && (uintptr_t)old % (size_t)getpagesize() == 0)
+        if (is_movable ||
+            (old_size > MOST_HELD_TWICE && (uintptr_t)old % (size_t)getpagesize() == 0))
             transfer(old, block.start, old_size);
         else
             write_sparsely(block.start, old, old_size);

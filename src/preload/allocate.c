@@ -179,10 +179,13 @@ static void *grow_marked(void *ptr, size_t size, size_t old_size)
 /* Marked pages may be unreadable, so the block stays, at a size whose marks a free undoes. */
 static void *shrink_marked(char *ptr, size_t size, size_t old_size)
 {
-    const size_t used = round_up(size, (size_t)getpagesize());
-    if (used < LEAST_MARKED)
-        (void)kernel_madvise(ptr + used, LEAST_MARKED - used, MADV_DONTNEED);
-    return refit(ptr, max_u64(size, LEAST_MARKED), old_size);
+    const size_t page = (size_t)getpagesize(), used = round_up(size, page);
+    (void)refit(ptr, max_u64(size, LEAST_MARKED), old_size);
+    /* With pages of 64 KiB, jemalloc shrinks no block in place below 256 KiB. */
+    const size_t end = min_u64(sallocx(ptr, 0), LARGE_BYTES) / page * page;
+    if (used < end)
+        (void)kernel_madvise(ptr + used, end - used, MADV_DONTNEED);
+    return ptr;
 }
 
 void *reallocate(void *ptr, size_t size)

@@ -6,7 +6,7 @@
 #define LEAST_TRIAL (8 * MIB)
 /* Less than this shows nothing, since an allocator keeps a little. */
 #define LEAST_JUDGED MIB
-/* A slow destructor holds other evictions up for no longer. */
+/* Slow destructors hold up the eviction of other memory for no longer. */
 #define TRIAL_PATIENCE (250 * MILLISECOND)
 /* Large ones that were not found may have been held, or not yet stored. */
 #define LARGE_REST (250 * MILLISECOND)
@@ -46,6 +46,7 @@ static struct {
     uint64_t faults;
     int64_t large_ever_added;
     uint64_t filled_at;
+    bool is_overdue; /* It is full and out of patience, and so spares objects as a doubt does. */
 } trial;
 
 /* Both at one moment, though other threads fault all the while and this one may be preempted. */
@@ -246,6 +247,7 @@ void objects_judge(uint64_t purged)
     }
     futile_at_rss = rss.total;
     trial.bytes = trial.large_bytes = 0;
+    trial.is_overdue = false;
 }
 
 void objects_note_relief(void)
@@ -258,7 +260,7 @@ void objects_note_relief(void)
 
 static bool small_are_spared(void)
 {
-    return futile || clock_now() < small_doubt.until;
+    return futile || trial.is_overdue || clock_now() < small_doubt.until;
 }
 
 static bool large_are_spared(void)
@@ -274,10 +276,23 @@ uint64_t objects_ration(uint64_t wanted, uint64_t rss, uint64_t incoming)
                                    : wanted;
 }
 
+static bool trial_has_patience(void)
+{
+    return clock_now() - trial.filled_at < TRIAL_PATIENCE;
+}
+
 bool objects_are_on_trial(void)
 {
-    return (!small_are_spared() || trial_is_of_large()) && trial_is_full() &&
-           clock_now() - trial.filled_at < TRIAL_PATIENCE;
+    return (!small_are_spared() || trial_is_of_large()) && trial_is_full() && trial_has_patience();
+}
+
+/* If objects went on being evicted, their destructors would never catch up for a verdict. */
+static void note_if_overdue(void)
+{
+    if (small_are_spared() || !trial_is_full() || trial_has_patience())
+        return;
+    forget_small_added();
+    trial.is_overdue = true;
 }
 
 /* A heap that has grown since the verdict has filled the holes that removed objects left. */
@@ -296,6 +311,7 @@ enum aim objects_aim(uint64_t rss)
     forget_holes_if_filled(rss);
     settle_doubt(false, rss);
     settle_doubt(true, rss);
+    note_if_overdue();
     if (!small_are_spared())
         return AIM_MEMORY;
     const bool tries_large = is_a_batch(surplus(atomic_load(&large_added)), futile_at_rss) ||

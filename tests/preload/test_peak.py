@@ -20,6 +20,7 @@ class Peak(ShimTest):
 
     def test_growing_it_again_takes_no_page_faults(self):
         self.scenario("growing_again_takes_no_faults")
+        self.scenario("growing_a_short_one_again_takes_no_faults")
 
     def test_python_reads_a_pipe_as_it_does_under_glibc(self):
         command = ["sh", "-c", 'head -c 150000000 /dev/zero | "$0" -c "$1"', sys.executable, READ]

@@ -82,6 +82,17 @@ SCENARIO(buffer_grows_in_a_last_destructor)
     require_peak_of(LIVE);
 }
 
+/* Each time it is copied out of a block of 1 MiB in its thread's arena, whose pages must stay. */
+SCENARIO(growing_a_short_one_again_takes_no_faults)
+{
+    for (int round = 0; round < 20; round++)
+        grow_and_free(2 * MIB);
+    const uint64_t before = page_faults();
+    for (int round = 0; round < 20; round++)
+        grow_and_free(2 * MIB);
+    REQUIRE(page_faults() - before < 4 * MIB / (size_t)getpagesize());
+}
+
 /* The first size is that of a small heap, which has no thread. */
 SCENARIO(growing_again_takes_no_faults)
 {

@@ -105,6 +105,20 @@ Test(objects, faults_that_add_nothing_to_rss_do_not_keep_eviction_going)
     cr_assert_gt(press_in_vain(), OBJECTS / 2);
 }
 
+static void free_slowly(void *object)
+{
+    sleep_for(100 * MICROSECOND);
+    free(object);
+}
+
+/* One trial's destructors take longer than other memory is made to wait. */
+Test(objects, nor_do_slow_destructors)
+{
+    type = purgeable_object_type_create(free_slowly);
+    put_among_others(0, 2 * OBJECTS);
+    cr_assert_gt(press_in_vain(), OBJECTS);
+}
+
 /* Every page is then write-protected, and glibc's free writes to it. */
 Test(objects, nor_do_those_that_a_fork_leaves_behind)
 {
@@ -236,12 +250,14 @@ Test(objects, a_stream_of_large_ones_is_held_when_small_ones_free_no_page)
 static void try_beside_growth(void)
 {
     void *const evicted = map_touched(8 * MIB);
+    settle_rss();
     objects_note_evicted(8 * MIB, AIM_MEMORY);
     cr_assert_eq(munmap(evicted, 8 * MIB), 0);
     void *const grown =
         mmap(NULL, 8 * MIB, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
     (void)madvise(grown, 8 * MIB, MADV_NOHUGEPAGE);
     memset(grown, 1, 8 * MIB);
+    settle_rss();
     objects_judge(0);
 }
 
