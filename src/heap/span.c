@@ -12,6 +12,8 @@
 #define SLAB_SLOTS 64
 /* Freed spans keep their pages up to this total, so that a free and an allocation do not fault. */
 #define KEPT_LIMIT (16 * MIB)
+/* Up to this size, a drop costs less for its pages than for interrupting the other processors. */
+#define LARGEST_BATCHED (16 * KIB)
 /* Enough for SPAN_MAX. */
 #define CLASS_COUNT 256
 
@@ -178,15 +180,6 @@ static void give_back(struct slab *slab, uint64_t slots, bool keep)
         slab_destroy(slab);
 }
 
-void span_free(struct slab *slab, char *start, enum span_content content)
-{
-    const bool keep =
-        content == SPAN_USED && atomic_load(&kept_bytes) + slab->slot_size <= KEPT_LIMIT;
-    if (!keep && content != SPAN_DROPPED)
-        (void)drop(start, slab->slot_size);
-    give_back(slab, UINT64_C(1) << (size_t)(start - slab->start) / slab->slot_size, keep);
-}
-
 size_t span_kept_bytes(void)
 {
     return atomic_load(&kept_bytes);
@@ -206,6 +199,31 @@ static size_t purge_slab(struct slab *slab)
     give_back(slab, slots, false);
     pthread_mutex_lock(&lock);
     return freed;
+}
+
+/* Drops what another slab of its class keeps. Spans that were freed in order then go in one call.
+ */
+static bool make_room_beside(const struct slab *slab)
+{
+    if (slab->slot_size > LARGEST_BATCHED)
+        return false;
+    pthread_mutex_lock(&lock);
+    struct slab *other = LIST_FIRST(&slab->class->with_kept);
+    if (other == slab)
+        other = LIST_NEXT(other, link);
+    if (other)
+        (void)purge_slab(other);
+    pthread_mutex_unlock(&lock);
+    return other != NULL;
+}
+
+void span_free(struct slab *slab, char *start, enum span_content content)
+{
+    const bool keep = content == SPAN_USED &&
+                      (span_kept_bytes() + slab->slot_size <= KEPT_LIMIT || make_room_beside(slab));
+    if (!keep && content != SPAN_DROPPED)
+        (void)drop(start, slab->slot_size);
+    give_back(slab, UINT64_C(1) << (size_t)(start - slab->start) / slab->slot_size, keep);
 }
 
 size_t span_purge(void)

@@ -113,3 +113,22 @@ Test(malloc, freed_pages_are_kept_up_to_a_limit_and_go_first, .init = leave_alon
     cr_assert_eq(resident_pages(blocks[0], MIB), 0);
     cr_assert_not(purgeable_region_is_discarded(unlocked));
 }
+
+Test(malloc, small_ones_keep_to_that_limit_in_any_order, .init = leave_alone)
+{
+    const size_t page = (size_t)getpagesize(), count = 48 * MIB / page;
+    static char *blocks[48 * MIB / (4 * KIB)];
+    for (size_t stride = 1; stride < 100; stride += 66) {
+        for (size_t i = 0; i < count; i++)
+            pattern_fill(blocks[i] = purgeable_malloc(page), page, i);
+        size_t resident = 0;
+        for (size_t i = 0; i < count; i++) {
+            const size_t next = i * stride % count;
+            REQUIRE(pattern_holds(blocks[next], page, next));
+            purgeable_free(blocks[next]);
+        }
+        for (size_t i = 0; i < count; i++)
+            resident += resident_pages(blocks[i], page);
+        cr_assert(resident * page >= 15 * MIB && resident * page <= 16 * MIB);
+    }
+}
