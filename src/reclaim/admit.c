@@ -64,18 +64,15 @@ void reclaim_wait_for_deferred(uint64_t patience)
  * A fixed wait would only slow the growth while a thread is held up inside a get or a put, so it
  * doubles as that goes on. A callback may be waiting for the caller itself, and gets no more.
  */
-static void wait_while_overdrawn(uint64_t tolerated)
+static void wait_while_overdrawn(uint64_t tolerated, uint64_t waiting_since)
 {
-    const uint64_t deferred = relief_deferred(),
-                   end = clock_now() +
-                         (BACKPRESSURE
-                          << min_u64(saturating_sub(deferred / tolerated, 1), MOST_DOUBLINGS));
-    bool goes_on;
-    do {
+    const uint64_t doublings = saturating_sub(relief_deferred() / tolerated, 1);
+    const uint64_t end = waiting_since + (BACKPRESSURE << min_u64(doublings, MOST_DOUBLINGS));
+    for (bool goes_on = true; goes_on && relief_deferred() > tolerated && clock_now() < end;) {
         const enum hindrance hindrance = wait_for_deferred(tolerated, BACKPRESSURE, UNLIMITED);
         goes_on = hindrance == HINDRANCE_THREAD ||
                   (hindrance == HINDRANCE_NONE && callbacks_are_done() && objects_pending() == 0);
-    } while (goes_on && relief_deferred() > tolerated && clock_now() < end);
+    }
 }
 
 /* Lets go of the lock, and wakes the threads for the work that the look has left them. */
@@ -107,6 +104,8 @@ void reclaim_admit_quietly(size_t bytes, size_t incoming)
     const bool overdue = !threads_are_watching() && now > look_last_time() + MILLISECOND;
     if (!overdue && look_spend(bytes))
         return;
+    /* On a crowded processor, each of the two waits could take a turn of the scheduler. */
+    const uint64_t waiting_since = clock_now();
     int saved;
     if (lock_for(bytes, overdue, &saved)) {
         const bool had_backlog = relief_has_backlog();
@@ -115,7 +114,7 @@ void reclaim_admit_quietly(size_t bytes, size_t incoming)
     }
     const uint64_t tolerated = look_overdraft();
     if (tolerated > 0)
-        wait_while_overdrawn(tolerated);
+        wait_while_overdrawn(tolerated, waiting_since);
 }
 
 void reclaim_admit(size_t bytes)
