@@ -20,6 +20,7 @@ static atomic_bool is_overdrawn;
 
 /* Under the reclaim lock. */
 static _Alignas(64) uint64_t granted; /* What the credit started as. */
+static uint64_t spent_during_look;    /* By other threads, out of the credit before that. */
 static uint64_t vigil_until;
 static bool wanting;
 
@@ -57,11 +58,12 @@ struct decision look_and_relieve(const struct view *view, uint64_t incoming, uin
 {
     const struct resident resident = relief_less_deferred(view->readings.rss);
     const struct decision decision = policy_decide(&view->bounds, resident, incoming);
+    const int64_t left = atomic_load(&credit);
+    const uint64_t allocated = (uint64_t)((int64_t)granted - left) + spent_during_look;
     uint64_t rss = resident.total;
     wanting = decision.wanted > 0;
     if (wanting)
-        rss = relieve(view, decision, incoming, (uint64_t)((int64_t)granted - atomic_load(&credit)),
-                      now);
+        rss = relieve(view, decision, incoming, allocated, now);
     else
         relief_not_needed();
     const uint64_t projected = saturating_add(rss, incoming);
@@ -71,7 +73,7 @@ struct decision look_and_relieve(const struct view *view, uint64_t incoming, uin
     atomic_store(&is_overdrawn, saturating_sub(projected + relief_deferred(), threshold) >
                                     atomic_load(&tolerance));
     granted = min_u64(policy_credit(&view->bounds, projected), keep_address_limit(view, incoming));
-    atomic_store(&credit, (int64_t)granted);
+    spent_during_look = (uint64_t)(left - atomic_exchange(&credit, (int64_t)granted));
     atomic_store(&last_look, now);
     reclaim_lock_note_look();
     return decision;

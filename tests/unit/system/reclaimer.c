@@ -9,8 +9,10 @@
 #include "heap/jemalloc.h"
 #include "os/latch.h"
 #include "reclaim/lock.h"
+#include "reclaim/look.h"
 #include "reclaim/release.h"
 #include "reclaim/source.h"
+#include "reclaim/thread.h"
 #include "unit/system/stock.h"
 
 TestSuite(reclaimer, .timeout = 120, .init = leave_alone);
@@ -269,6 +271,39 @@ Test(reclaimer, a_request_that_keeps_nobody_waiting_does_several_slices_for_each
     cr_assert_eq(slices_asked[0], 1);
     for (size_t i = 1; i < COUNT_OF(slices_asked); i++)
         cr_assert_gt(slices_asked[i], 1);
+}
+
+static _Atomic uint64_t most_asked;
+
+/* It frees nothing. The first time, it stands for a writer that allocates meanwhile. */
+static size_t release_beside_a_writer(struct cutoff *cutoff)
+{
+    if (atomic_load(&most_asked) == 0)
+        (void)look_spend(16 * MIB);
+    atomic_store(&most_asked, max_u64(atomic_load(&most_asked), cutoff->enough));
+    return 0;
+}
+
+static size_t offer_nothing(const struct offer_terms *terms)
+{
+    (void)terms;
+    return 0;
+}
+
+Test(reclaimer, what_is_allocated_during_one_look_is_made_up_for_in_the_next)
+{
+    skip_if_sanitized();
+    static const struct reclaim_source source = {
+        .survey = survey_plenty, .release = release_beside_a_writer, .offer = offer_nothing};
+    source_register(&source);
+    configure("background", "on");
+    const uint64_t threshold = threshold_above(MIB);
+    configure("rss_threshold", "off");
+    cr_assert(EVENTUALLY(threads_are_watching()));
+    (void)map_touched(64 * MIB);
+    configure_number("rss_threshold", threshold);
+    cr_assert(EVENTUALLY(atomic_load(&most_asked) >= 16 * MIB));
+    cr_assert_lt(atomic_load(&most_asked), 32 * MIB);
 }
 
 /* As busy writers do, it defers as much as it settles. */
