@@ -275,13 +275,14 @@ Test(reclaimer, a_request_that_keeps_nobody_waiting_does_several_slices_for_each
 
 static _Atomic uint64_t most_asked;
 
-/* It frees nothing. The first time, it stands for a writer that allocates meanwhile. */
+/* It frees too little for a slice to grow. The first time, it stands for a writer that allocates
+ * meanwhile. */
 static size_t release_beside_a_writer(struct cutoff *cutoff)
 {
     if (atomic_load(&most_asked) == 0)
         (void)look_spend(16 * MIB);
     atomic_store(&most_asked, max_u64(atomic_load(&most_asked), cutoff->enough));
-    return 0;
+    return 128 * KIB;
 }
 
 static size_t offer_nothing(const struct offer_terms *terms)
