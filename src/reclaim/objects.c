@@ -21,7 +21,7 @@
 _Static_assert(LARGE_OBJECT <= UINT64_C(1) << SIZE_CLASSES / 4, "each small size has a class");
 
 static atomic_bool any_added;
-static _Atomic int64_t added[SIZE_CLASSES]; /* Small ones since the verdict, less those gone. */
+static _Atomic int64_t added[SIZE_CLASSES]; /* Small ones since the trial, less those gone. */
 static _Atomic int64_t large_added;         /* Since the rest began, less those that went. */
 static _Atomic int64_t large_ever_added;    /* Less those that were removed. */
 static _Atomic uint64_t pending;
@@ -138,6 +138,9 @@ void objects_note_evicted(uint64_t bytes, enum aim aim)
     if (trial.bytes == 0) {
         read_together(&trial.rss, &trial.faults);
         trial.large_ever_added = atomic_load(&large_ever_added);
+        /* If its verdict is late, room is made for those that have come since. */
+        if (!futile && small_doubt.until == 0)
+            forget_small_added();
     }
     /* On a slow processor, filling a trial may take longer than its patience. */
     if (!trial_is_full())
@@ -289,10 +292,7 @@ bool objects_are_on_trial(void)
 /* If objects went on being evicted, their destructors would never catch up for a verdict. */
 static void note_if_overdue(void)
 {
-    if (small_are_spared() || !trial_is_full() || trial_has_patience())
-        return;
-    forget_small_added();
-    trial.is_overdue = true;
+    trial.is_overdue |= !small_are_spared() && trial_is_full() && !trial_has_patience();
 }
 
 /* A heap that has grown since the verdict has filled the holes that removed objects left. */

@@ -1,4 +1,5 @@
 /* Objects in the program's own heap, under a threshold. */
+#include <stdatomic.h>
 #include <stdlib.h>
 #include <string.h>
 #include <sys/mman.h>
@@ -117,6 +118,32 @@ Test(objects, nor_do_slow_destructors)
     type = purgeable_object_type_create(free_slowly);
     put_among_others(0, 2 * OBJECTS);
     cr_assert_gt(press_in_vain(), OBJECTS);
+}
+
+static atomic_bool is_stuck;
+static _Thread_local bool is_writer;
+
+static void free_or_get_stuck(void *object)
+{
+    if (!is_writer && !atomic_exchange(&is_stuck, true))
+        sleep_for(100 * SECOND);
+    free(object);
+}
+
+/* The writer's own calls run the other destructors. */
+Test(objects, what_came_while_a_stuck_destructor_was_waited_for_still_goes)
+{
+    is_writer = true;
+    type = purgeable_object_type_create(free_or_get_stuck);
+    uint64_t key = 0;
+    for (; key < OBJECTS; key++)
+        put_object(key, SIZE);
+    (void)threshold_above(MIB);
+    (void)map_touched(8 * MIB);
+    cr_assert(EVENTUALLY(atomic_load(&is_stuck)));
+    for (const uint64_t end = key + OBJECTS; key < end; key++)
+        put_object(key, SIZE);
+    cr_assert(EVENTUALLY(purgeable_cache_count(cache) < OBJECTS + OBJECTS / 8));
 }
 
 /* Every page is then write-protected, and glibc's free writes to it. */
