@@ -13,8 +13,7 @@
 #include "os/signals.h"
 
 #define READING_LASTS (20 * MILLISECOND)
-/* A program's plain mappings, and without the shim its whole heap, fail unseen at an address limit.
- */
+/* At an address limit, plain mappings fail unseen, and so does the heap without the shim. */
 #define ADDRESS_SHARE 16
 #define MOST_INHERITED (8 * MIB)
 

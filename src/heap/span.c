@@ -201,8 +201,7 @@ static size_t purge_slab(struct slab *slab)
     return freed;
 }
 
-/* Drops what another slab of its class keeps. Spans that were freed in order then go in one call.
- */
+/* Drops what another slab of its class keeps. Spans that were freed in order go in one call. */
 static bool make_room_beside(const struct slab *slab)
 {
     if (slab->slot_size > LARGEST_BATCHED)

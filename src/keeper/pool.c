@@ -366,8 +366,7 @@ static struct piece_range pieces_touched(uintptr_t first, uintptr_t end)
     return (struct piece_range){pieces_find((char *)first), last + overlaps(end - 1, end)};
 }
 
-/* Changes page by page must not fill the table, so once it is crowded they count for whole pieces.
- */
+/* Changes page by page must not fill the table. In a crowded one they count for whole pieces. */
 static void alter_and_leave(uintptr_t first, uintptr_t end, enum alteration alteration)
 {
     const struct piece_range range =
